@@ -8,7 +8,7 @@ from bitstation.channel import pack_signs
 from bitstation.channel.quantiser import ONE_BIT
 from bitstation.estimation.baseband import Piece, to_baseband
 from bitstation.estimation.decimators import picker
-from bitstation.estimation.evidence import sight, whiten_antennas
+from bitstation.estimation.evidence import EVIDENCE, sight, whiten_antennas
 from reference import radio
 
 
@@ -61,7 +61,7 @@ def test_the_scan_scores_the_correlation_of_cut_products(rng, antennas, carrier)
 def test_evidence_combines_each_sample_with_the_channel_of_the_others(rng, antennas):
     symbols = radio.qpsk(rng, 96).astype(np.complex64)
     samples = heard(rng, symbols, antennas, 50, level=1.0)
-    ((evidence, lag, _),) = sight(baseband(samples), symbols[None], 47 + np.arange(7)[None])
+    lag, _, evidence = sight(baseband(samples), symbols[None], np.array([[47]]), np.arange(7))[0, 0]
     signs = signs_of(samples[50:146])
     products = signs @ signs.conj().T
     combined = (products - np.diag(products.diagonal())) @ symbols
@@ -74,7 +74,7 @@ def test_evidence_combines_each_sample_with_the_channel_of_the_others(rng, anten
 def test_chance_keeps_to_the_bound_on_evidence(rng, level):
     band = baseband(heard(rng, radio.qpsk(rng, 3000), 8, 0, level=level, length=3000))
     symbols = radio.qpsk(rng, (1, 96)).astype(np.complex64)
-    evidence = sight(band, symbols, np.arange(2900)[:, None])[:, 0]
+    evidence = sight(band, symbols, np.arange(2900)[None], np.arange(1))[..., EVIDENCE]
     for nats in (1, 3, 5):
         assert np.mean(evidence > nats) < np.exp(-nats)
 

@@ -43,17 +43,15 @@ def test_the_baseband_is_the_filtered_levels(
         np.testing.assert_allclose(band.piece(index).samples, expected, atol=1e-4)
 
 
-def test_correlations_at_any_start_and_stride(rng):
+def test_correlations_at_any_start(rng):
     samples = radio.gaussian(rng, (90, 16)).astype(np.complex64)
     weights = radio.gaussian(rng, (2, 30)).astype(np.complex64)
-    which, starts = np.array([1, 0, 1]), np.array([0, 31, 7])
-    expected = [
-        weights[i].conj() @ samples[at::2][:30] for i, at in zip(which, starts, strict=True)
-    ]
-    found = correlate(samples.view(np.float32), weights, which, starts, 2)
+    which, starts = np.array([1, 0, 1, 0]), np.array([0, 60, 7, 31])
+    expected = [weights[i].conj() @ samples[at:][:30] for i, at in zip(which, starts, strict=True)]
+    found = correlate(samples.view(np.float32), weights, which, starts)
     np.testing.assert_allclose(found, expected, atol=1e-4)
     with pytest.raises(ValueError, match="do not cover"):
-        correlate(samples.view(np.float32), weights, which, starts + 1, 2)
+        correlate(samples.view(np.float32), weights, which, starts + 1)
 
 
 # One bit costs π/2, and each gain that has to be found costs as much as the first. A spread of one

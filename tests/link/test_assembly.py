@@ -10,8 +10,8 @@ FILE = bytes(range(1, 96))
 
 def assemble(path, packets):
     assembly = Assembly(0, path, 10)
-    for packet in packets:
-        assembly.add(packet)
+    payloads = b"".join(packet.payload.ljust(10, b"\0") for packet in packets)
+    assembly.strays = assembly.add([None, *(p[:-1] for p in packets)], bytes(10) + payloads)
     assembly.close()
     return assembly
 
@@ -37,4 +37,4 @@ def test_another_files_frames_do_not_fill_a_hole(tmp_path):
     assembly = assemble(
         tmp_path / "file", [Packet(1, 0, 20, True, FILE[:10]), Packet(2, 1, 20, True, FILE[:10])]
     )
-    assert (assembly.foreign, assembly.losses()) == (1, [Loss(0, 1, 1, 10, 10)])
+    assert (assembly.strays, assembly.losses()) == ([2], [Loss(0, 1, 1, 10, 10)])

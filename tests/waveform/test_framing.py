@@ -31,7 +31,7 @@ def test_frames_carry_files_of_different_lengths(first, second):
 
 def test_only_the_last_frame_of_an_open_stream_states_the_total():
     frames = run_block(Framer(LAYOUT), payload(2 * CODEC.capacity), chunk=5)
-    headers = [CODEC.decode(frame)[0][1:4] for frame in frames]
+    headers = [CODEC.decode(frame)[0][0][1:] for frame in frames]
     assert headers == [(0, CODEC.capacity, False), (1, 2 * CODEC.capacity, True)]
 
 
@@ -39,13 +39,13 @@ def test_only_the_last_frame_of_an_open_stream_states_the_total():
 def test_damage_fails_the_crc_of_that_user_alone(places):
     bits = CODEC.encode([Packet(1, 2, 99, True, b"abc")] * 2)
     bits[0, 0, list(places)] ^= 1
-    assert [packet is None for packet in CODEC.decode(bits)] == [True, False]
+    assert [packet is None for packet in CODEC.decode(bits)[0]] == [True, False]
 
 
 def test_zeros_and_another_users_frame_never_pass():
     bits = CODEC.encode([Packet(0, 0, 0, True, b"")] * 2)
     assert 0.3 < bits.mean() < 0.7
-    assert CODEC.decode(bits[::-1]) == CODEC.decode(np.zeros_like(bits)) == [None, None]
+    assert CODEC.decode(bits[::-1])[0] == CODEC.decode(np.zeros_like(bits))[0] == [None, None]
 
 
 def test_a_newer_version_is_refused(monkeypatch):

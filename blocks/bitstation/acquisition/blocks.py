@@ -1,12 +1,13 @@
 """The blocks that find frames in packed samples."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bitstation.acquisition.cutting import BurstCutter, frame_burst, stacked
+from bitstation.acquisition.cutting import BurstCutter, frame_burst
 from bitstation.acquisition.finder import FrameFinder
-from bitstation.acquisition.grouping import Cut, Grouper, cut_group
+from bitstation.acquisition.grouping import Cut, Grouper, Run, cut_group
 from bitstation.acquisition.locator import warn_of_mirror
 from bitstation.arrays import Array
 from bitstation.channel.planes import to_planes
@@ -15,10 +16,12 @@ from bitstation.estimation.base import Estimator
 from bitstation.estimation.step import Estimation
 from bitstation.frames.burst import Burst
 from bitstation.frames.record import Frames
-from bitstation.frames.streams import FrameReader, found_frame, found_tag, sample_stream
+from bitstation.frames.record_tag import aligned_tags, found_tag
+from bitstation.frames.streams import FrameReader, found_frame, sample_stream
+from bitstation.runtime.batches import stacked, tag_each
 from bitstation.runtime.block import param
 from bitstation.runtime.compiling import look_ahead
-from bitstation.runtime.stream import Carried, Stream
+from bitstation.runtime.stream import Stream
 from bitstation.waveform.layout import FrameLayout
 
 _FEWEST_SURE_PILOTS = 24
@@ -83,29 +86,37 @@ class FrameSearch(BurstCutter):
             done = gap.offset - self.offset
         self._finder.samples.append(samples[done:])
         self._collect(items, ended=False)
-        return stacked(items)
+        return stacked(self, items)
 
     def flush(self) -> Array | None:
         items: list[Array] = []
         self._collect(items, ended=True)
         if self._finder.locator.mirrored:
             warn_of_mirror()
-        return stacked(items)
+        return stacked(self, items)
 
     def status(self) -> dict[str, Any]:
         return {"mirrored": True} if self._finder.locator.mirrored else {}
 
     def _collect(self, items: list[Array], *, ended: bool) -> None:
+        finder, lost, symbols = self._finder, self._lost, self.layout.symbols
         for group in self._grouper.groups(ended=ended):
             offset = self.produced + len(items)
-            items.append(self._item(offset, cut_group(self._finder, group, self._burst.margin)))
-            burst = Carried(lost=self._lost, start=group.body.start, symbols=self.layout.symbols)
-            self.add_tag(offset, "burst", burst)
+            if isinstance(group, Run):
+                starts, margin = group.starts, self._burst.margin
+                read = partial(finder.locator.read, finder.samples)
+                items += [read(start - margin, start + symbols + margin) for start in starts]
+                tag_each(self, offset, "record", aligned_tags(self._burst, group.offsets))
+            else:
+                starts = [group.body.start]
+                items.append(self._item(offset, cut_group(finder, group, self._burst.margin)))
+            bursts = [{"lost": lost, "start": start, "symbols": symbols} for start in starts]
+            tag_each(self, offset, "burst", bursts)
 
     def _item(self, offset: int, cut: Cut) -> Array:
         item = cut.samples[slice(*self._burst.samples(cut.body.start * self._oversampling))]
         longer = cut.samples if len(cut.samples) > len(item) else None
-        self.add_tag(offset, "record", found_tag(cut.arrivals, cut.body, cut.heard, longer))
+        tag_each(self, offset, "record", [found_tag(cut.arrivals, cut.body, cut.heard, longer)])
         return item
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from bitstation import limits
-from bitstation.arrays import Array
 from bitstation.channel.adc import antennas_of, quantiser_of
 from bitstation.channel.planes import to_planes
 from bitstation.frames.burst import FRAME_MARGIN, LONGEST_DELAY, Burst
@@ -47,7 +46,3 @@ class BurstCutter(Block):
 def frame_burst(symbols: int, window: Window) -> Burst:
     """The burst of a frame whose samples go on to the later stages."""
     return Burst(symbols, window, max(FRAME_MARGIN, window.length // 2 + 4 * LONGEST_DELAY))
-
-
-def stacked(items: list[Array]) -> Array | None:
-    return np.stack(items) if items else None

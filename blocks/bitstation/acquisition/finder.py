@@ -1,10 +1,11 @@
 """Following each user's frames through a stream: confirming those that are due, seeking others."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from bitstation.acquisition.locator import ENOUGH_WHEN_DUE, REACH, Found, Locator
+from bitstation.acquisition.locator import ENOUGH_WHEN_DUE, REACH, Found, Locator, Look
 from bitstation.acquisition.scan import Candidate, Scanner
 from bitstation.arrays import Array
 from bitstation.channel.quantiser import Quantiser
@@ -20,18 +21,22 @@ _PROMISING = 4.7
 # together have beyond that. Noise passes less often than once in 10¹¹ places and carriers.
 _BY_CHANCE, _ENOUGH_WHEN_SOUGHT = 5.0, 17.0
 # A frame this many symbols from where it was due is on time. So many are confirmed at once.
-_STEADY, _AHEAD = 1.5, 16
+STEADY, _AHEAD = 1.5, 48
 
 
 @dataclass
 class Track:
-    """One user. All its frames that start before `horizon` have been found."""
+    """One user. All its frames that start before `horizon` have been found.
+
+    `ahead` is the frames that should be due next, with the first looks at them and those after.
+    """
 
     horizon: float
     frames: list[Found] = field(default_factory=list)
     last: Found | None = None
     due: Found | None = None
     spacing: int = 0
+    ahead: tuple[list[Found], list[Look]] | None = None
 
 
 class FrameFinder:
@@ -63,11 +68,11 @@ class FrameFinder:
         # On few antennas the score of noise has the long tail of a χ².
         skew = (_PROMISING**2 - 1) / (6 * antennas**0.5)
         self._promising = (_PROMISING + skew) * min(layout.preamble / 64, 1) ** 0.4
+        self._steady_carrier = STEADY / 2 * self.locator.carrier_step
         self.restart(0)
 
     def restart(self, sample: int) -> None:
         """Forget everything, and take a run that begins at that sample."""
-        self.locator.forget()
         self.samples, self.origin = SampleBuffer(sample), sample
         first = sample // self.locator.oversampling - 2
         self.tracks = [Track(first) for _ in range(self.layout.users)]
@@ -95,13 +100,53 @@ class FrameFinder:
             self._seek(int(np.floor(place)))
         return True
 
+    def locked(self) -> list[Found] | None:
+        """Where each user is due, if all are due together and no earlier frame is waiting."""
+        spacing = self.tracks[0].spacing
+        due = [t.due for t in self.tracks if t.due and not t.frames and t.spacing == spacing]
+        if len(due) < len(self.tracks):
+            return None
+        times = [one.time for one in due]
+        return due if max(times) - min(times) <= TOGETHER - 2 * STEADY else None
+
+    def follow(self, due: list[Found], periods: float) -> list[Look]:
+        """Take the `locked` frames of the next `periods`, for as long as they are sure and on time.
+
+        They are not added to the tracks. `advance` would have found just the same, more slowly.
+        """
+        spacing, sure, steady = self.tracks[0].spacing, self.locator.sure, self._steady_carrier
+        looks, count = self._first_looks(due, periods), 0
+        for look in looks[: math.ceil(periods / spacing)]:
+            if [1 for t, f, e in look if not (abs(t) < STEADY and abs(f) < steady and e >= sure)]:
+                break
+            count += 1
+        later = self._keep_looks(due, looks, count)
+        if count:
+            for track, one, (t, f, e) in zip(self.tracks, later, looks[count - 1], strict=True):
+                track.last = Found(one.user, one.time - spacing + t, one.carrier + f, e)
+                track.due, track.horizon = one, one.time - TOGETHER
+        return looks[:count]
+
+    def _first_looks(self, due: list[Found], periods: float) -> list[Look]:
+        """Those at the due frames, and at as many later ones as start within so many periods."""
+        track = self.tracks[due[0].user]
+        if track.ahead and track.ahead[0] == due:
+            return track.ahead[1]
+        shifts = range(0, max(math.ceil(periods), 1), track.spacing)[:_AHEAD]
+        return self.locator.first_looks(self.samples, due, shifts)
+
+    def _keep_looks(self, due: list[Found], looks: list[Look], used: int) -> list[Found]:
+        """Keep the looks that are left, and return the frames that the first of them is for."""
+        track = self.tracks[due[0].user]
+        later = [Found(user, time + used * track.spacing, f) for user, time, f, _ in due]
+        track.ahead = (later, looks[used:]) if used < len(looks) else None
+        return later
+
     def _confirm(self, place: float) -> None:
         due = [t.due for t in self.tracks if t.due and abs(t.due.time - place) <= TOGETHER]
-        spacing = self.tracks[due[0].user].spacing
-        later = range(
-            spacing, min(int(self.end - self._lookahead - place), _AHEAD * spacing), spacing
-        )
-        seen = self.locator.confirm(self.samples, due, later)
+        looks = self._first_looks(due, self.end - self._lookahead - place)
+        self._keep_looks(due, looks, 1)
+        seen = self.locator.confirm(self.samples, due, looks[0])
         is_there = sum([found.evidence for found in seen]) >= ENOUGH_WHEN_DUE + 2 * len(seen)
         for found in seen:
             track = self.tracks[found.user]
@@ -124,10 +169,10 @@ class FrameFinder:
             # A steady pause between frames is expected again, if no frame could hide in it.
             is_pause = symbols + TOGETHER < spacing < 2 * symbols - TOGETHER
             track.spacing = spacing if is_pause else symbols
-        elif abs(time - due.time) < 2 * _STEADY:
-            time = due.time if abs(time - due.time) < _STEADY else (time + due.time) / 2
+        elif abs(time - due.time) < 2 * STEADY:
+            time = due.time if abs(time - due.time) < STEADY else (time + due.time) / 2
         time = round(2 * time) / 2
-        if due and abs(carrier - due.carrier) < _STEADY / 2 * self.locator.carrier_step:
+        if due and abs(carrier - due.carrier) < self._steady_carrier:
             carrier = due.carrier
         else:
             carrier = round(carrier / self.locator.carrier_step) * self.locator.carrier_step

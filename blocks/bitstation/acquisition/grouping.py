@@ -1,11 +1,12 @@
 """Putting users' frames, which may start at any time, into records of at most one a user."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from bitstation.acquisition.finder import TOGETHER, FrameFinder
-from bitstation.acquisition.locator import Found
+from bitstation.acquisition.finder import STEADY, TOGETHER, FrameFinder
+from bitstation.acquisition.locator import Found, Look
 from bitstation.arrays import Array
 from bitstation.frames.record import Arrival
 
@@ -23,6 +24,16 @@ class Group(NamedTuple):
         """The periods that its record needs: the body, and every preamble."""
         stop = max(self.body.stop, self.arrivals[-1].start + preamble)
         return range(self.arrivals[0].start - margin, stop + margin)
+
+
+class Run(NamedTuple):
+    """Groups of all users that start at the periods `starts`, and whose bursts have come whole.
+
+    `offsets` has for each the first user's delay and carrier, then the second's, and so on.
+    """
+
+    starts: list[int]
+    offsets: list[list[float]]
 
 
 class Cut(NamedTuple):
@@ -52,18 +63,27 @@ def cut_group(finder: FrameFinder, group: Group, margin: int) -> Cut:
 class Grouper:
     """Takes the frames of a `FrameFinder` in order of time.
 
-    With `alone`, users that start apart get groups of their own, and no neighbours.
+    With `alone`, users that start apart get groups of their own and no neighbours, and no groups
+    are joined in a `Run`.
     """
 
     def __init__(self, finder: FrameFinder, margin: int, *, alone: bool = False) -> None:
         self._finder, self._margin, self._alone = finder, margin, alone
         self._earlier: list[Found] = []
 
-    def groups(self, *, ended: bool) -> Iterator[Group]:
+    def groups(self, *, ended: bool) -> Iterator[Group | Run]:
         """Every group whose samples have come. They are released once the next is asked for."""
         finder, symbols = self._finder, self._finder.layout.symbols
         is_exhausted = False
         while finder.samples.end > finder.samples.first:
+            if (room := self._room()) is not None:
+                due, periods = room
+                if periods <= 0 and not ended:
+                    break
+                if periods > 0 and (looks := finder.follow(due, periods)):
+                    self._earlier = [track.last for track in finder.tracks if track.last]
+                    yield _run_of(due, looks, finder.tracks[0].spacing)
+                    continue
             plan = self._plan(is_exhausted)
             if plan is None:
                 if finder.advance(ended):
@@ -75,8 +95,8 @@ class Grouper:
             wanted, group = plan
             if not ended and group.periods(finder.layout.preamble, self._margin).stop > finder.end:
                 break
-            for found in wanted:
-                finder.tracks[found.user].frames.pop(0)
+            for one in wanted:
+                finder.tracks[one.user].frames.pop(0)
             self._earlier = [
                 *(f for f in self._earlier if f.time > group.body.start - symbols),
                 *wanted,
@@ -86,6 +106,16 @@ class Grouper:
         times = (track.frames[0].time if track.frames else track.horizon for track in finder.tracks)
         oldest = min(times) - 2 * (symbols + self._margin + TOGETHER)
         finder.samples.forget_before(int(oldest) * finder.locator.oversampling)
+
+    def _room(self) -> tuple[list[Found], float] | None:
+        """Once locked: the due frames, and the periods from there in which whole bursts start."""
+        finder = self._finder
+        if self._alone or not (due := finder.locked()):
+            return None
+        times, slack = [one.time for one in due], self._margin + STEADY + 1
+        if (min(times) - slack) * finder.locator.oversampling < finder.origin:
+            return None
+        return due, finder.end - finder.layout.symbols - slack - max(times)
 
     def _plan(self, is_exhausted: bool) -> tuple[list[Found], Group] | None:
         """The next frames and their group, unless one that is not yet found could change that."""
@@ -104,6 +134,21 @@ class Grouper:
             return None
         later = [found for track in tracks for found in track.frames if found not in wanted]
         return wanted, group_of(wanted, self._earlier + later, len(tracks), symbols)
+
+
+def _run_of(due: list[Found], looks: list[Look], spacing: int) -> Run:
+    """What `aligned_group` would make of the frames that a finder has followed."""
+    run, places = Run([], []), [one[1:3] for one in due]
+    for shift, look in zip(itertools.count(0, spacing), looks, strict=False):
+        offsets: list[float] = []
+        for (time, carrier), (late, turn, _) in zip(places, look, strict=True):
+            offsets += time + shift + late, carrier + turn
+        start = round(sum(offsets[::2]) / len(due))
+        for at in range(0, len(offsets), 2):
+            offsets[at] -= start
+        run.starts.append(start)
+        run.offsets.append(offsets)
+    return run
 
 
 def group_of(wanted: Sequence[Found], others: Sequence[Found], users: int, symbols: int) -> Group:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -30,6 +30,10 @@ class Found(NamedTuple):
     time: float
     carrier: float
     evidence: float = 0.0
+
+
+# For each user that was due: its time and carrier beyond those expected, and the evidence.
+Look: TypeAlias = list[list[float]]
 
 
 class _Effort(NamedTuple):
@@ -67,9 +71,10 @@ class Locator:
         self.mirrored = False
         self._picker = picker(oversampling)
         self._efforts = _EFFORTS[antennas <= _EFFORTS[0].antennas :]
+        # The evidence at which a first look needs no second.
+        self.sure = self._efforts[0].enough
         # Symbols that turn a step too fast or slow lose 0.2 dB.
         self.carrier_step = 1 / (4 * 2 ** math.ceil(math.log2(self.length)))
-        self._ahead: dict[tuple[Found, ...], list[Found]] = {}
         self._turned: dict[tuple[tuple[int, int], ...], Array] = {}
 
     def read(self, packed: SampleBuffer, first: int, stop: int) -> Array:
@@ -81,32 +86,24 @@ class Locator:
             samples[:, : packed_width(self.antennas)] ^= q_signs
         return samples
 
-    def confirm(
-        self, packed: SampleBuffer, due: Sequence[Found], later: Sequence[int] = ()
-    ) -> list[Found]:
-        """Each user's symbols near where they are due, with as little effort as makes them sure.
+    def first_looks(
+        self, packed: SampleBuffer, due: Sequence[Found], shifts: Sequence[int]
+    ) -> list[Look]:
+        """The least effort, for each shift in periods of where the users are due."""
+        return self._look(packed, due, self._efforts[0], shifts)
 
-        `later` are shifts in periods at which the same call is likely to come next. Their first
-        looks are made now, together, which changes no result.
-        """
-        key, (first, *others) = tuple([Found(*one[:3]) for one in due]), self._efforts
-        if key not in self._ahead:
-            shifts = [0, *later]
-            looks = self._look(packed, due, first, shifts)
-            if len(self._ahead) > len(self._symbols) * len(shifts):
-                self._ahead.clear()
-            for shift, found in zip(shifts, looks, strict=True):
-                self._ahead[tuple([Found(u, time + shift, f) for u, time, f, _ in due])] = found
-        found = self._ahead.pop(key)
-        unsure = [one for one, seen in zip(due, found, strict=True) if seen.evidence < first.enough]
+    def confirm(
+        self, packed: SampleBuffer, due: Sequence[Found], first_look: Look | None = None
+    ) -> list[Found]:
+        """Each user's symbols near where they are due, with as little effort as makes them sure."""
+        if first_look is None:
+            (first_look,) = self.first_looks(packed, due, [0])
+        found = as_found(due, first_look)
+        unsure = [one for one, seen in zip(due, found, strict=True) if seen.evidence < self.sure]
         if not unsure:
             return found
-        better = {one.user: one for one in self._try(packed, unsure, others)}
+        better = {one.user: one for one in self._try(packed, unsure, self._efforts[1:])}
         return [max(one, better.get(one.user, one), key=_evidence) for one in found]
-
-    def forget(self) -> None:
-        """Drop the looks that were made ahead, since other samples will come."""
-        self._ahead.clear()
 
     def glance(self, packed: SampleBuffer, due: Sequence[Found]) -> list[Found]:
         """The same with no look for echoes."""
@@ -135,7 +132,7 @@ class Locator:
     ) -> list[Found]:
         best: dict[int, Found] = {}
         for effort in efforts:
-            for found in self._look(packed, due, effort, [0])[0]:
+            for found in as_found(due, self._look(packed, due, effort, [0])[0]):
                 if found.user not in best or found.evidence > best[found.user].evidence:
                     best[found.user] = found
             due = [one for one in due if best[one.user].evidence < effort.enough]
@@ -170,28 +167,18 @@ class Locator:
 
     def _look(
         self, packed: SampleBuffer, due: Sequence[Found], effort: _Effort, shifts: Sequence[int]
-    ) -> list[list[Found]]:
-        """What is seen of each user, for each shift of their times."""
+    ) -> list[Look]:
         band = self._band(packed, due, effort, shifts)
         steps = tuple([(one.user, round(one.carrier / self.carrier_step)) for one in due])
         rate, reach = band.rate, effort.reach * band.rate
         firsts = [band.row_at(one.time) - reach for one in due]
-        rows = np.add.outer(
-            [first + at for at in range(0, len(band.rows), band.height) for first in firsts],
-            np.arange(2 * reach + 1),
-        )
-        seen = iter(sight(band, self._turn(steps), rows, effort.spread * rate or 1).tolist())
-        origins = [
-            (user, band.time_of(first), step * self.carrier_step)
-            for (user, step), first in zip(steps, firsts, strict=True)
+        lags = np.arange(2 * reach + 1)
+        seen = sight(band, self._turn(steps), np.array([firsts]), lags, effort.spread * rate or 1)
+        seen += [
+            (band.time_of(first) - one.time, step * self.carrier_step - one.carrier, 0)
+            for one, (_, step), first in zip(due, steps, firsts, strict=True)
         ]
-        return [
-            [
-                Found(user, time + shift + lag / rate, carrier + turn, evidence)
-                for (user, time, carrier), (evidence, lag, turn) in zip(origins, seen, strict=False)
-            ]
-            for shift in shifts
-        ]
+        return list(seen.tolist())
 
     def _turn(self, steps: tuple[tuple[int, int], ...]) -> Array:
         """Some users' symbols (user, symbol), each on a carrier of so many steps."""
@@ -203,6 +190,14 @@ class Locator:
             turned = self._symbols[users] * np.exp(1j * angles)
             self._turned[steps] = turned.astype(np.complex64)
         return self._turned[steps]
+
+
+def as_found(due: Sequence[Found], look: Look) -> list[Found]:
+    """Where a look has found the users that were due there."""
+    return [
+        Found(user, time + late, carrier + turn, evidence)
+        for (user, time, carrier, _), (late, turn, evidence) in zip(due, look, strict=True)
+    ]
 
 
 def warn_of_mirror() -> None:

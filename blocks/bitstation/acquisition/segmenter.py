@@ -6,15 +6,17 @@ from itertools import islice
 import numpy as np
 
 from bitstation import limits
-from bitstation.acquisition.cutting import BurstCutter, frame_burst, stacked
+from bitstation.acquisition.cutting import BurstCutter, frame_burst
 from bitstation.arrays import Array
 from bitstation.channel.planes import to_planes
 from bitstation.channel.state import ChannelState
 from bitstation.errors import InputError
 from bitstation.estimation.step import fitted, under_channel
 from bitstation.frames.burst import LONGEST_DELAY, Burst
-from bitstation.frames.streams import FrameReader, record_tag, sample_stream
+from bitstation.frames.record_tag import designed_tag
+from bitstation.frames.streams import FrameReader, sample_stream
 from bitstation.frames.window import Window
+from bitstation.runtime.batches import stacked
 from bitstation.runtime.block import param
 from bitstation.runtime.stream import Stream, StreamMismatch
 from bitstation.waveform.buffer import SampleBuffer
@@ -100,7 +102,7 @@ class Segmenter(BurstCutter):
                 )
                 self.add_tag(offset, "burst", place)
         self._samples.forget_before(burst.samples(min(start, end) * m)[0])
-        return stacked(items)
+        return stacked(self, items)
 
     def _item(
         self, offset: int, samples: Array, channel: ChannelState, place: dict[str, int]
@@ -146,7 +148,7 @@ class KnownFrames(Segmenter):
         _check_delays(channel, 4 * self._burst.margin)
         frame = self._blank.replace(samples=samples, heard=self._burst.heard(place), memo={})
         frame = fitted(under_channel(frame, channel), frame.window, self.fit_window)
-        self.add_tag(offset, "record", record_tag(frame))
+        self.add_tag(offset, "record", designed_tag(frame))
         self.add_tag(offset, "channel", frame.channel.to_tag())
         return samples
 

@@ -138,7 +138,7 @@ class ChannelState:
     def replace(self, **changes: Array | None) -> "ChannelState":
         """A copy with other arrays, which must have the right shapes and are not checked."""
         state = object.__new__(ChannelState)
-        vars(state).update(vars(self), **changes)
+        object.__setattr__(state, "__dict__", self.__dict__ | changes)
         return state
 
     def at(self, symbol: float) -> "ChannelState":

@@ -17,7 +17,7 @@ from bitstation.runtime.block import Sink, Source, param
 from bitstation.runtime.stream import Stream
 from bitstation.waveform.framing import FRAME_BITS
 from bitstation.waveform.layout import FrameLayout
-from bitstation.waveform.packets import LONGEST_FILE, Packet, PacketCodec
+from bitstation.waveform.packets import LONGEST_FILE, Header, Packet, PacketCodec
 
 _POLL_MS = 50
 _QUEUED_MESSAGES = 16
@@ -127,19 +127,21 @@ class PayloadSender(_Sender, PayloadSink):
 
     def work(self, frames: Array) -> None:
         super().work(frames)
+        for payloads, packets in zip(frames, self.tags("packets"), strict=True):
+            for user, header in enumerate(packets.value):
+                if header:
+                    self._send_packet(user, header, payloads[user])
         for tag in self.tags("symbols"):
             self._send_samples(tag.value)
 
-    def _store(self, user: int, packet: Packet) -> None:
-        super()._store(user, packet)
-        facts = {
-            "user": user,
-            "transfer": packet.transfer,
-            "sequence": packet.sequence,
-            "offset": packet.sequence * self._capacity,
-        } | ({"length": packet.length} if packet.is_total else {})
-        if packet.payload:
-            self._socket.send_multipart([json.dumps(facts).encode(), packet.payload])
+    def _send_packet(self, user: int, header: Header, payload: Array) -> None:
+        transfer, sequence, length, is_total = header
+        offset = sequence * len(payload)
+        facts = {"user": user, "transfer": transfer, "sequence": sequence, "offset": offset}
+        if length > offset:
+            facts |= {"length": length} if is_total else {}
+            used = payload[: length - offset].tobytes()
+            self._socket.send_multipart([json.dumps(facts).encode(), used])
 
     def flush(self) -> None:
         super().flush()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bitstation.arrays import Array, read_only
+from bitstation.arrays import Array
 from bitstation.kernels.elementary import exp
 from bitstation.kernels.jit import helper, kernel
 from bitstation.kernels.vector import FLOAT_LANES, absolute, load, minimum, splat, total
@@ -39,13 +39,23 @@ class UserSymbols(NamedTuple):
         """Room for so many symbols of each user."""
         return cls(np.empty((users, 3, -(-symbols // PADDING) * PADDING), np.float32), data)
 
-    def fill(self, estimates: Array, variance: Array, starts: Array, symbols: int) -> None:
+    def fill(
+        self, estimates: Array, variance: Array, starts: Array, symbols: int, first: int = 0
+    ) -> None:
         """Take so many symbols of complex64 (row, user) estimates, from each user's start.
 
-        `variance` is (user,) or (row, user). A user whose start is negative has none.
+        `variance` is (user,) or (row, user). A user whose start is negative has none. They go to
+        the rows from `first` on.
         """
-        variance = np.array(variance, np.float32, ndmin=2, order="C")
-        _cut(read_only(estimates).view(np.float32), variance, starts, symbols, self.rows)
+        parts = (estimates.T if estimates.flags.farray else estimates.T.copy()).view(np.float32)
+        _cut(
+            parts,
+            np.array(variance, np.float32, ndmin=2, order="C"),
+            starts,
+            symbols,
+            first,
+            self.rows,
+        )
 
     def estimates(self, symbols: slice) -> Array:
         """Some symbols as complex64 (symbol, user)."""
@@ -106,23 +116,29 @@ def fit_gain_and_noise(
 
 
 @kernel
-def _cut(parts: Array, variance: Array, starts: Array, symbols: int, rows: Array) -> None:
-    users, _, padded = rows.shape
-    for user in range(users):
+def _cut(
+    parts: Array, variance: Array, starts: Array, symbols: int, first: int, rows: Array
+) -> None:
+    padded = rows.shape[2]
+    for user in range(len(parts)):
         start = starts[user]
         count = symbols if start >= 0 else 0
-        real, imaginary, spread = rows[user, 0], rows[user, 1], rows[user, 2]
-        own = parts[max(start, 0) :]
-        for k in range(count):
-            real[k], imaginary[k] = own[k, 2 * user], own[k, 2 * user + 1]
+        real, imaginary, spread = (
+            rows[first + user, 0],
+            rows[first + user, 1],
+            rows[first + user, 2],
+        )
+        own = parts[user, 2 * max(start, 0) :]
+        for k in range(np.uint64(count)):
+            real[k], imaginary[k] = own[k + k], own[k + k + np.uint64(1)]
+        least, most = np.float32(LEAST_VARIANCE), np.float32(MOST_VARIANCE)
         if len(variance) == 1:
+            same = min(max(variance[0, user], least), most)
             for k in range(count):
-                spread[k] = variance[0, user]
+                spread[k] = same
         else:
             for k in range(count):
-                spread[k] = variance[start + k, user]
-        for k in range(count):
-            spread[k] = min(max(spread[k], np.float32(LEAST_VARIANCE)), np.float32(MOST_VARIANCE))
+                spread[k] = min(max(variance[start + k, user], least), most)
         for k in range(count, padded):
             real[k], imaginary[k], spread[k] = 0, 0, MOST_VARIANCE
 

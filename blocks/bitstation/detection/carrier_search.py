@@ -11,7 +11,7 @@ import numpy as np
 
 from bitstation.arrays import Array, unit_phasors
 from bitstation.detection.llrs import codeword_llrs
-from bitstation.detection.settling import Look
+from bitstation.detection.looks import Look
 from bitstation.fec.code import LdpcCode
 from bitstation.fec.decoders import decode
 from bitstation.waveform.layout import FrameLayout

@@ -1,6 +1,7 @@
 """From frames with a channel and Δ to their LLRs, over all passes with the decoder."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,9 +9,10 @@ from bitstation.arrays import Array
 from bitstation.detection.base import SoftSymbols
 from bitstation.detection.calibration import UserSymbols, calibrate, pilot_rows
 from bitstation.detection.carrier_search import MOST_ANTENNAS, search_carriers
-from bitstation.detection.carriers import Carriers, turn_back
+from bitstation.detection.carriers import turn_back
 from bitstation.detection.llrs import codeword_llrs, skew_allowance
-from bitstation.detection.settling import KnownSymbols, Look, Settler, at_own_rows, user_symbols
+from bitstation.detection.looks import KnownSymbols, Look, Looks, user_symbols
+from bitstation.detection.settling import Doubt, Settler, at_own_rows
 from bitstation.detection.step import detect_frames
 from bitstation.fec.code import LdpcCode
 from bitstation.fec.decoders import decode
@@ -41,6 +43,23 @@ class Detection(NamedTuple):
         return self.first.estimates(self.first.data)
 
 
+class Detections(Sequence[Detection]):
+    """The same for a batch: `llrs` is (frame, user, codeword, bit) and `carriers` (frame, user)."""
+
+    def __init__(self, llrs: Array, first: Looks) -> None:
+        self.llrs, self.variance, self._first = llrs, first.variance, first
+        self.frames, self.carriers = list(first.frames), first.turns.copy()
+
+    def __len__(self) -> int:
+        return len(self.frames)
+
+    def __getitem__(self, index: Any) -> Any:
+        symbols, variance = self._first[index].symbols, self.variance[index]
+        return Detection(
+            self.llrs[index], symbols, variance, self.frames[index], self.carriers[index]
+        )
+
+
 class Exchange:
     """A detector and a decoder that exchange extrinsic LLRs, and teach the estimator on the way."""
 
@@ -59,54 +78,61 @@ class Exchange:
         self._passes = passes
         self.pilots = KnownSymbols(pilot_rows(layout.known_symbols), layout.data)
 
-    def detect(self, frames: Frames) -> list[Detection]:
-        detector, linear = self._detector, self._settler.linear(frames)
-        if frames[0].estimated:
-            tuned = self._settler.tune_all(frames, linear, self.pilots)
-            looks = [self._settle(*pair, soft) for pair, soft in zip(tuned, linear, strict=True)]
-        else:
-            looks = list(map(self._calibrated, frames, linear))
-        if detector.is_linear:
-            return list(map(self._iterate, looks))
-        frames = Frames(map(_with_look, looks))
-        results = zip(frames, detect_frames(detector, frames), strict=True)
-        return [self._iterate(self._calibrated(*result)) for result in results]
+    def detect(self, frames: Frames) -> Detections:
+        looks = self._linear_looks(frames)
+        if not self._detector.is_linear:
+            frames = Frames(_with_look(looks[index]) for index in range(len(frames)))
+            looks = self._calibrated(frames, detect_frames(self._detector, frames))
+        found = Detections(self._llrs(looks, None), looks)
+        for index, frame in enumerate(looks.frames):
+            if self._passes > 1:
+                frame, llrs = self._further_passes(looks[index].tuned(), found.llrs[index])
+                found.frames[index], found.llrs[index], found.carriers[index] = frame, llrs, 0
+            if learnt := frame.memo.pop("learnt channel", None):
+                found.frames[index] = frame.replace(given_channel=learnt)
+        return found
 
-    def _settle(self, look: Look, carriers: Carriers, soft: SoftSymbols) -> Look:
+    def _linear_looks(self, frames: Frames) -> Looks:
+        linear = self._settler.linear(frames)
+        if not frames[0].estimated:
+            return self._calibrated(frames, linear)
+        looks, doubts = self._settler.tune_all(frames, linear, self.pilots)
+        for index in range(len(frames)) if frames[0].antennas <= MOST_ANTENNAS else doubts:
+            looks[index] = self._settle(looks[index], doubts.get(index), linear[index])
+        return looks
+
+    def _settle(self, look: Look, doubt: Doubt | None, soft: SoftSymbols) -> Look:
         frame, pilots = look.frame, self.pilots
         if frame.antennas <= MOST_ANTENNAS:
             found = search_carriers(look, self._layout, self._code)
             if found.changed:
-                symbols = user_symbols(frame, soft, pilots)
+                symbols = user_symbols([frame], [soft], pilots)
                 turn_back(symbols, found.turns, found.phases)
                 fit = calibrate(symbols, pilots.rows, frame.constellation)
                 look = Look(frame, symbols, fit, found.turns, found.phases)
             if found.all_decode:
                 return look
-        return self._settler.improve(look, carriers, soft, pilots)
+        return self._settler.improve(look, doubt, soft, pilots)
 
-    def _calibrated(self, frame: Frame, soft: SoftSymbols) -> Look:
-        if soft.channel and not frame.stretches:
-            frame.memo["learnt channel"] = soft.channel
-        return self._settler.look(frame, soft, self.pilots)
+    def _calibrated(self, frames: Sequence[Frame], softs: Sequence[SoftSymbols]) -> Looks:
+        for frame, soft in zip(frames, softs, strict=True):
+            if soft.channel and not frame.stretches:
+                frame.memo["learnt channel"] = soft.channel
+        return Looks(frames, softs, self.pilots).calibrate()
 
-    def _llrs(self, look: Look, prior: Array | None) -> Array:
-        layout, is_linear = self._layout, self._detector.is_linear
-        llrs = codeword_llrs(look.symbols, layout, prior, rings=is_linear and prior is None)
-        is_binary = layout.constellation.bits_per_axis == 1
-        if is_linear and is_binary and (allowance := skew_allowance(look.frame)) is not None:
-            llrs /= allowance[:, None, None]
+    def _llrs(self, looks: Looks, prior: Array | None) -> Array:
+        """(frame, user, codeword, bit). A `prior` is for a single frame."""
+        layout, is_linear, frames = self._layout, self._detector.is_linear, looks.frames
+        if layout.constellation.bits_per_axis > 1:
+            each = (looks[index].symbols for index in range(len(frames)))
+            rings = is_linear and prior is None
+            return np.stack([codeword_llrs(own, layout, prior, rings=rings) for own in each])
+        llrs = codeword_llrs(looks.symbols, layout)
+        llrs = llrs.reshape(len(frames), layout.users, *llrs.shape[1:])
+        for index, frame in enumerate(frames if is_linear else ()):
+            if (allowance := skew_allowance(frame)) is not None:
+                llrs[index] /= allowance[:, None, None]
         return llrs
-
-    def _iterate(self, first: Look) -> Detection:
-        llrs = self._llrs(first, None)
-        frame, turn = first.frame, first.turn
-        if self._passes > 1:
-            frame, llrs = self._further_passes(first.tuned(), llrs)
-            turn = np.zeros(frame.users)
-        if learnt := frame.memo.pop("learnt channel", None):
-            frame = frame.replace(given_channel=learnt)
-        return Detection(llrs, first.symbols, first.fit.variance, frame, turn)
 
     def _further_passes(self, frame: Frame, llrs: Array) -> tuple[Frame, Array]:
         layout, present = self._layout, [arrival.user for arrival in frame.wanted]
@@ -122,7 +148,8 @@ class Exchange:
             extrinsic = layout.interleave(np.where(converged, sure, decoded.posterior - llrs))
             posterior = layout.interleave(np.where(converged, sure, decoded.posterior))
             frame, soft = self._informed(frame, extrinsic, posterior)
-            llrs = np.where(converged, sure, self._llrs(self._calibrated(frame, soft), extrinsic))
+            (again,) = self._llrs(self._calibrated([frame], [soft]), extrinsic)
+            llrs = np.where(converged, sure, again)
         return frame, llrs
 
     def _informed(

@@ -16,7 +16,8 @@ from bitstation.channel.state import ChannelState
 from bitstation.detection.base import Detector, SoftSymbols
 from bitstation.detection.calibration import calibrate, pilot_rows
 from bitstation.detection.carriers import find_carriers, turn_back
-from bitstation.detection.settling import KnownSymbols, Look, Settler, user_symbols
+from bitstation.detection.looks import KnownSymbols, Look, user_symbols
+from bitstation.detection.settling import Settler
 from bitstation.detection.sliding import LraMmse
 from bitstation.detection.step import detect_frames
 from bitstation.estimation.composition import retuned
@@ -94,8 +95,8 @@ class Follower:
             and not self._is_steady
             and frame.duration > frame.preamble + _FEWEST
         ):
-            tuned, seen = stages.tune(frame, soft, known)
-            if (improved := stages.improve(tuned, seen, soft, known)) is not tuned:
+            tuned, doubt = stages.tune(frame, soft, known)
+            if (improved := stages.improve(tuned, doubt, soft, known)) is not tuned:
                 look = improved
         frame = self._held = look.tuned()
         self._is_trained = not frame.stretches
@@ -117,8 +118,8 @@ class Follower:
         if self._followed.any() and frame.duration > frame.preamble + _FEWEST:
             fresh = stages.select(stages.estimation.estimate(Frames([frame]))[0])
             soft = _detect(stages.detector, fresh)
-            other, found = stages.tune(fresh, soft, known)
-            other = other if self._is_steady else stages.improve(other, found, soft, known)
+            other, doubt = stages.tune(fresh, soft, known)
+            other = other if self._is_steady else stages.improve(other, doubt, soft, known)
             # A user who is too weak to follow loses its training's channel with the change.
             margin = _BETTER if self._followed.all() else _MUCH_BETTER
             if other.loss(self._followed) < look.loss(self._followed) - margin:
@@ -128,7 +129,7 @@ class Follower:
 
     def _steady(self, frame: Frame, soft: SoftSymbols, known: KnownSymbols) -> Look:
         """The look with those carriers corrected that clearly need it."""
-        symbols = user_symbols(frame, soft, known)
+        symbols = user_symbols([frame], [soft], known)
         found = find_carriers(symbols, known.rows, frame.constellation, frame.duration)
         # Another user's leak on the same carrier can pull the phase by about its own size.
         leak = _LEAK * np.sqrt(

@@ -43,7 +43,8 @@ def codeword_llrs(
 ) -> Array:
     """Extrinsic LLRs (user, codeword, bit), given any `prior` (data symbol, user, bit).
 
-    With `rings`, constellations that the ADC has flattened are fitted ring by ring.
+    With `rings`, constellations that the ADC has flattened are fitted ring by ring. Those of one
+    bit an axis need neither, and their `symbols` may be several frames'.
     """
     constellation, data = layout.constellation, layout.data
     if constellation.bits_per_axis > 1:
@@ -51,9 +52,9 @@ def codeword_llrs(
         if rings:
             return layout.deinterleave(ring_llrs(estimates, variances, constellation))
         return layout.deinterleave(constellation.llrs(estimates, variances, prior))
-    llrs = np.empty((layout.users, layout.codewords, layout.code_length), np.float32)
+    llrs = np.empty((len(symbols.rows), layout.codewords, layout.code_length), np.float32)
     places = _places(layout, symbols.rows.shape[2])
-    _two_level_llrs(symbols.rows, 4 * constellation.levels[0], places, llrs.reshape(places.shape))
+    _two_level_llrs(symbols.rows, 4 * constellation.levels[0], places, llrs.reshape(len(llrs), -1))
     return llrs
 
 
@@ -74,5 +75,6 @@ def _two_level_llrs(rows: Array, scale: float, places: Array, llrs: Array) -> No
             parts, variances, own = rows[user, axis], rows[user, 2], spread[axis * padded :]
             for k in range(padded):
                 own[k] = min(max(np.float32(scale) * parts[k] / variances[k], -limit), limit)
-        for bit in range(places.shape[1]):
-            llrs[user, bit] = spread[places[user, bit]]
+        order, result = places[user % len(places)], llrs[user]
+        for bit in range(len(order)):
+            result[bit] = spread[order[bit]]

@@ -5,97 +5,42 @@ the symbols' phase wanders it is followed, if they fade away from the pilots the
 the channel, and if they are poor throughout it looks harder for echoes.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from bitstation.arrays import Array
+from bitstation.arrays import Array, read_only
 from bitstation.detection.base import Detector, SoftSymbols
-from bitstation.detection.calibration import Fit, UserSymbols, calibrate
-from bitstation.detection.carriers import SEGMENTS, Carriers, find_carriers, turn_back
+from bitstation.detection.calibration import Fit, calibrate
+from bitstation.detection.looks import UNHEARD, KnownSymbols, Look, Looks, user_symbols
 from bitstation.detection.sliding import LraMmse
 from bitstation.detection.step import detect_frames
+from bitstation.detection.symptoms import PHASE_CHANGE, poor_variance, symptoms
 from bitstation.detection.wander import follow_phase, turn_back_wander
 from bitstation.estimation.composition import retuned
 from bitstation.estimation.step import Estimation
 from bitstation.frames.record import Delta, Frame, Frames
+from bitstation.frames.window import Window
 from bitstation.selection.base import Selector
 from bitstation.selection.step import select_frames
 
-# A user with more variance than this is not heard, and no effort would help it.
-_UNHEARD = 3.0
-# Variance, relative to the squared distance from a point to a boundary, at which errors begin.
-_POOR = 0.8
-# Changes over the frame count from these χ² (chance: 10⁻⁵) and these relative sizes.
-_PHASE_CHI2, _PHASE_CHANGE = 50.0, 0.3
-_POWER_CHI2, _POWER_CHANGE = 36.0, 0.08
 # A wandering phase is believed at this evidence, in nats.
 _WANDERS = 8.0
 # A changing channel is taken only if it lowers the variance by this share.
 _WORTH_IT = 0.03
-_EVERYONE = slice(None)
 _SEPARABLE = LraMmse("separable")
 
 
-class KnownSymbols(NamedTuple):
-    """What every arrival holds: its known symbols as `pilot_rows`, and where its `data` lies."""
+class Doubt(NamedTuple):
+    """A tuned look's `symptoms`, and the `turn` (user,) of the carriers that its data bears out."""
 
-    rows: Array
-    data: slice
-
-
-class Look(NamedTuple):
-    """A frame's calibrated symbols, which had `turn` (user,) more carrier than its channel says."""
-
-    frame: Frame
-    symbols: UserSymbols
-    fit: Fit
+    wanders: bool
+    fades: bool
+    is_poor: bool
     turn: Array
-    phase: Array | float = 0.0
-
-    def tuned(self) -> Frame:
-        """The frame with those carriers."""
-        return retuned(self.frame, self.turn, self.phase) if self.turn.any() else self.frame
-
-    def loss(self, users: Array | slice = _EVERYONE) -> float:
-        """The mean logarithm of the variance, which is lower for the better of two looks."""
-        variance, predicted, gain = self.fit
-        # A blind fit to symbols that have faded away finds less noise than there is.
-        variance = np.maximum(variance, 0.8 * predicted / gain**2 * (gain < 0.85))
-        return float(np.mean(np.log(np.minimum(variance[users], _UNHEARD))))
-
-
-def user_symbols(frame: Frame, soft: SoftSymbols, pilots: KnownSymbols) -> UserSymbols:
-    """A detector's estimates, cut to each user's own frame."""
-    symbols = UserSymbols.blank(frame.users, frame.duration, pilots.data)
-    _fill(symbols, frame, soft, pilots)
-    return symbols
-
-
-def _fill(symbols: UserSymbols, frame: Frame, soft: SoftSymbols, pilots: KnownSymbols) -> None:
-    starts = [-1] * frame.users
-    for arrival in frame.wanted:
-        starts[arrival.user] = arrival.start - frame.body.start
-    variance = np.ones(frame.users) if soft.variance is None else soft.variance
-    symbols.fill(soft.estimates, variance, np.array(starts), frame.duration)
-    if soft.variance is None:
-        _start_from_pilots(symbols, pilots)
-
-
-def _start_from_pilots(symbols: UserSymbols, pilots: KnownSymbols) -> None:
-    """Take the variance, and any clear turn, of estimates at an unknown scale from the preamble."""
-    count = pilots.data.start
-    found = symbols.estimates(slice(count))
-    known = (pilots.rows[:, 0, :count] + 1j * pilots.rows[:, 1, :count]).T
-    gains = np.mean(found * known.conj(), axis=0) + 1e-30
-    variance = np.clip(np.mean(np.abs(found / gains - known) ** 2, axis=0), 1e-3, 1e3)
-    angles = np.angle(gains) * (np.angle(gains) ** 2 > 8 * variance / count)
-    turn_back(symbols, np.zeros(len(gains)), angles.astype(float))
-    symbols.rows[:, :2] /= np.abs(gains)[:, None, None]
-    symbols.rows[:, 2] = variance[:, None]
 
 
 def quick_look(frame: Frame) -> tuple[LraMmse, Frame]:
@@ -104,9 +49,14 @@ def quick_look(frame: Frame) -> tuple[LraMmse, Frame]:
         return LraMmse(), frame
     window = frame.window
     keep = window.oversampling if frame.channel.is_flat else min(window.oversampling, 2)
-    delta = Delta(window.uniform_pattern(frame.antennas, keep))
+    delta = _uniform(window, frame.antennas, keep)
     parts = tuple(part.replace(given_delta=delta) for part in frame.stretches)
     return _SEPARABLE, frame.replace(given_delta=delta, stretches=parts)
+
+
+@lru_cache(maxsize=32)
+def _uniform(window: Window, antennas: int, keep: int) -> Delta:
+    return Delta(read_only(window.uniform_pattern(antennas, keep)))
 
 
 def _beliefs(stretch: Frame) -> tuple[Array, Array]:
@@ -132,78 +82,42 @@ class Settler:
         """The detector's estimates if it is linear, and otherwise a cheap linear one's."""
         if self.detector.is_linear:
             return detect_frames(self.detector, frames)
-        looks = map(quick_look, frames)
-        return [detect_frames(detector, Frames([frame]))[0] for detector, frame in looks]
+        quick = list(map(quick_look, frames))
+        return detect_frames(quick[0][0], Frames(frame for _, frame in quick))
 
     def look(self, frame: Frame, soft: SoftSymbols, pilots: KnownSymbols) -> Look:
         """Calibrate the estimates as they are."""
-        symbols = user_symbols(frame, soft, pilots)
-        if soft.calibrated:
-            variance = np.median(symbols.variances(pilots.data), axis=0).astype(float)
-            fit = Fit(variance, variance, np.ones(frame.users))
-        else:
-            fit = calibrate(symbols, pilots.rows, frame.constellation, blind=soft.variance is None)
-        return Look(frame, symbols, fit, np.zeros(frame.users))
+        return Looks([frame], [soft], pilots).calibrate()[0]
 
-    def tune(self, frame: Frame, soft: SoftSymbols, pilots: KnownSymbols) -> tuple[Look, Carriers]:
+    def tune(
+        self, frame: Frame, soft: SoftSymbols, pilots: KnownSymbols
+    ) -> tuple[Look, Doubt | None]:
         """Calibrate the estimates on their likeliest steady carriers."""
-        return self.tune_all([frame], [soft], pilots)[0]
+        looks, doubts = self.tune_all([frame], [soft], pilots)
+        return looks[0], doubts.get(0)
 
     def tune_all(
         self, frames: Sequence[Frame], softs: Sequence[SoftSymbols], pilots: KnownSymbols
-    ) -> list[tuple[Look, Carriers]]:
-        """The same for many frames, whose users are tuned as if they were all one frame's."""
-        users, duration, constellation = (
-            frames[0].users,
-            frames[0].duration,
-            frames[0].constellation,
-        )
-        every = UserSymbols.blank(len(frames) * users, duration, pilots.data)
-        symbols = [
-            UserSymbols(rows, pilots.data) for rows in every.rows.reshape(len(frames), users, 3, -1)
-        ]
-        for own, frame, soft in zip(symbols, frames, softs, strict=True):
-            _fill(own, frame, soft, pilots)
-        removed = [np.ones(users) if f.stretches else f.channel.frequencies for f in frames]
-        carriers = find_carriers(
-            every, pilots.rows, constellation, duration, np.concatenate(removed)
-        )
-        turn_back(every, carriers.turn, np.zeros(len(every.rows)))
-        fit = calibrate(every, pilots.rows, constellation, blind=softs[0].variance is None)
-        figures = np.reshape([*fit, *carriers], (-1, len(frames), users)).swapaxes(0, 1)
-        return [
-            (Look(frame, own, Fit(*rows[:3]), rows[3]), Carriers(*rows[3:]))
-            for frame, own, rows in zip(frames, symbols, map(tuple, figures), strict=True)
-        ]
+    ) -> tuple[Looks, dict[int, Doubt]]:
+        """The same for many frames. Those that show a need for more have a doubt, by index."""
+        looks = Looks(frames, softs, pilots)
+        carriers, doubts = looks.tune(), {}
+        for index, found in enumerate(symptoms(looks.calibrate(), carriers).tolist()):
+            if True in found:
+                # A carrier that the data bears out is no part of the fading.
+                turn = carriers.turn[index] * (carriers.phase_change[index] < PHASE_CHANGE)
+                doubts[index] = Doubt._make([*found, turn])
+        return looks, doubts
 
     def improve(
-        self, look: Look, carriers: Carriers, soft: SoftSymbols, pilots: KnownSymbols
+        self, look: Look, doubt: Doubt | None, soft: SoftSymbols, pilots: KnownSymbols
     ) -> Look:
-        """Spend more on a tuned look, if it shows a need."""
-        frame, fit = look.frame, look.fit
-        wanders = fades = is_poor = False
-        power_chi2 = heard = 0.0
-        poor = _POOR * frame.constellation.levels[0] ** 2
-        for row in zip(*(values.tolist() for values in (*fit, *carriers[1:5])), strict=True):
-            variance, predicted, gain, phase_chi2, phase_change, chi2, change = row
-            if predicted < _UNHEARD:
-                wanders |= phase_chi2 > _PHASE_CHI2 and phase_change > _PHASE_CHANGE
-                fades |= chi2 > _POWER_CHI2 and change > _POWER_CHANGE
-                # Fading that is over within the preamble leaves the data steady, but faint.
-                fades |= gain**2 * (1 + variance) < 0.7 * (1 + predicted)
-                is_poor |= variance > poor
-                power_chi2, heard = power_chi2 + chi2 * (change > _POWER_CHANGE), heard + 1
-        freedom = heard * (SEGMENTS - 1)
-        fades |= power_chi2 > freedom + 4 * math.sqrt(2 * freedom) + 8
-        # Neighbouring frames that come and go change the power too, and a clear look can ignore it.
-        is_clear = bool(frame.stretches) and fit.variance.max() < 0.75 * poor
-        is_clear &= carriers.power_change.max() < 2.5 * _POWER_CHANGE
-        if is_clear or not (wanders or fades or is_poor):
+        """Spend more on a tuned look, if it is in doubt."""
+        if doubt is None:
             return look
+        frame, fit, (wanders, fades, is_poor, turn) = look.frame, look.fit, doubt
         is_unexplained = is_poor and _is_worse_than_predicted(fit)
         steady = look
-        # A carrier that the data bears out is no part of the fading.
-        turn = carriers.turn * (carriers.phase_change < _PHASE_CHANGE)
         if fades and frame.samples is not None:
             look = self._track(look, retuned(frame, turn), pilots)
             if look is not steady and not _is_worse_than_predicted(look.fit):
@@ -225,7 +139,7 @@ class Settler:
     def _follow_phase(self, look: Look, soft: SoftSymbols, pilots: KnownSymbols) -> Look:
         frame, constellation = look.frame, look.frame.constellation
         # The steady fit took the wander for noise, so the detector's own scale is used.
-        symbols = user_symbols(frame, soft, pilots)
+        symbols = user_symbols([frame], [soft], pilots)
         variance = np.clip(np.minimum(look.fit.predicted, look.fit.variance), 0.03, None)
         wander = follow_phase(symbols, pilots.rows, constellation, variance)
         if not np.any(wander.evidence > _WANDERS):
@@ -252,7 +166,7 @@ class Settler:
             return look
         frame = self.select(self.estimation.adopt(frame, tracked))
         again = self.look(frame, self.linear(Frames([frame]))[0], pilots)
-        if np.any(again.fit.variance > _POOR * frame.constellation.levels[0] ** 2):
+        if np.any(again.fit.variance > poor_variance(frame.constellation)):
             # The forward pass knew only the past, and at low SINR its decisions can be bettered.
             refined = estimator.refine(frame, *frame.moments(spread_llrs(again)))
             if refined is not None:
@@ -262,7 +176,7 @@ class Settler:
 
 
 def _is_worse_than_predicted(fit: Fit) -> bool:
-    return bool(np.any((fit.variance > 1.6 * fit.predicted + 0.1) & (fit.predicted < _UNHEARD)))
+    return bool(np.any((fit.variance > 1.6 * fit.predicted + 0.1) & (fit.predicted < UNHEARD)))
 
 
 def spread_llrs(look: Look) -> Array:

@@ -17,10 +17,14 @@ def detect_frames(detector: Detector, frames: Frames) -> list[SoftSymbols]:
     parts = frames if detector.follows_fading else frames.still_parts()
     results = detector.detect_batch(parts)
     require_one_each(detector, results, parts)
-    checked = (_checked(detector, *pair) for pair in zip(results, parts, strict=True))
+    checked = [_checked(detector, *pair) for pair in zip(results, parts, strict=True)]
+    variances = [soft.variance for soft in checked if soft.variance is not None]
+    if variances and not np.concatenate(variances, axis=None).min(initial=0) >= 0:
+        detector.refuse("gave a negative or NaN variance", "give positive numbers")
     if parts is frames:
-        return list(checked)
-    return [_joined(checked, frame) if frame.stretches else next(checked) for frame in frames]
+        return checked
+    each = iter(checked)
+    return [_joined(each, frame) if frame.stretches else next(each) for frame in frames]
 
 
 def _checked(detector: Detector, result: Any, frame: Frame) -> SoftSymbols:
@@ -34,19 +38,20 @@ def _checked(detector: Detector, result: Any, frame: Frame) -> SoftSymbols:
         detector.refuse(
             f"gave {found}", f"return complex estimates of shape {shape}, symbols by users"
         )
-    if not cmath.isfinite(np.vdot(estimates, estimates)) and not np.isfinite(estimates).all():
+    flat = estimates.ravel("K")
+    if not cmath.isfinite(np.vdot(flat, flat)) and not np.isfinite(flat).all():
         detector.refuse("gave NaN or infinite estimates", "look for a division by zero in it")
     if variance is None:
         if soft.calibrated:
             detector.refuse("gave no variance with `calibrated`", "give one for each user")
-    elif np.shape(variance) not in (shape, shape[1:]) or not np.min(variance) >= 0:
+    elif np.shape(variance) not in (shape[1:], shape):
         detector.refuse(
-            f"gave a variance of shape {np.shape(variance)}, or a negative or NaN one",
-            f"give positive numbers of shape {shape[1:]} or {shape}",
+            f"gave a variance of shape {np.shape(variance)}",
+            f"give one of shape {shape[1:]} or {shape}",
         )
-    if estimates.dtype == np.complex64 and estimates.flags.c_contiguous:
+    if estimates.dtype == np.complex64:
         return soft
-    return soft._replace(estimates=np.ascontiguousarray(estimates, np.complex64))
+    return soft._replace(estimates=estimates.astype(np.complex64))
 
 
 def _joined(results: Iterator[SoftSymbols], frame: Frame) -> SoftSymbols:

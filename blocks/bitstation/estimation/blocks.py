@@ -1,13 +1,15 @@
 """The estimator as a block."""
 
 from bitstation.arrays import Array
+from bitstation.channel.state import ChannelState
 from bitstation.estimation.base import Estimator
 from bitstation.estimation.step import Estimation
 from bitstation.frames.record import Frames
-from bitstation.frames.streams import FrameReader, record_tag
+from bitstation.frames.streams import FrameReader, pass_frames
+from bitstation.runtime.batches import tag_each
 from bitstation.runtime.block import Block, param
 from bitstation.runtime.compiling import look_ahead
-from bitstation.runtime.stream import Carried, Stream, StreamMismatch
+from bitstation.runtime.stream import Stream, StreamMismatch
 
 
 class ChannelEstimator(Block):
@@ -50,7 +52,6 @@ class ChannelEstimator(Block):
 
     def work(self, bursts: Array) -> Array:
         frames = self._estimation.estimate(self._reader.read(self, bursts))
-        for offset, frame in enumerate(frames, self.offset):
-            self.add_tag(offset, "record", record_tag(frame))
-            self.add_tag(offset, "channel", Carried(frame.channel.to_tag()))
+        pass_frames(self, frames, bursts)
+        tag_each(self, self.offset, "channel", map(ChannelState.to_tag, frames.channels))
         return bursts

@@ -18,6 +18,8 @@ from bitstation.waveform.pulse import raised_cosine
 
 # Table entries a symbol period.
 PULSE_STEPS = 64
+# The most symbols that a pulse is followed for, each way.
+LONGEST_REACH = 12
 # The filter's reach in symbols. The fit is then within 0.03 dB of the one on all samples.
 _REACH = 1
 
@@ -70,7 +72,7 @@ def whitener(oversampling: int, rolloff: float, quantiser: Quantiser) -> Whitene
     distances = (offsets[:, None] + np.arange(length) - places[:, None]) / m
     taps = np.array([_whitening_taps(row, m, rolloff, correlation) for row in distances])
 
-    reach = min(math.ceil(2.2 / max(rolloff, 0.1)), 12)
+    reach = min(math.ceil(2.2 / max(rolloff, 0.1)), LONGEST_REACH)
     times = np.arange(-reach * PULSE_STEPS, reach * PULSE_STEPS + 2) / PULSE_STEPS
     pulse = raised_cosine(times[:, None] + distances.ravel(), rolloff) @ taps.ravel() / rate
     spacing = distances[-1][:, None] - distances[-1]

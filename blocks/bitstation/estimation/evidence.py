@@ -13,18 +13,22 @@ preamble cannot afford that, so it gets up to twice the evidence, as far as the 
 rules out white noise too.
 """
 
-from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from bitstation.arrays import Array
 from bitstation.estimation.baseband import Baseband
-from bitstation.estimation.correlation import correlate
+from bitstation.estimation.correlation import correlate_three, require_covered
 from bitstation.kernels.jit import helper, kernel
+from bitstation.kernels.lanes import across_four, folded, get
+from bitstation.kernels.memory import Scratch
 from bitstation.kernels.samples import lanes_for, times_minus_j
-from bitstation.kernels.vector import total
-from bitstation.kernels.wide import WIDE_LANES, load_wide, wide_zero
+from bitstation.kernels.vector import store, total
+from bitstation.kernels.wide import WIDE_LANES, load_wide, store_wide, wide_zero
 
+# The last axis of what is seen.
+TIME, CARRIER, EVIDENCE = range(3)
 # Antennas are whitened in groups of this many, which null as many users as are likely to be strong.
 _GROUP = 16
 # This share of the mean power is added as white noise, so that weak directions are not blown up.
@@ -32,88 +36,128 @@ _LOADING = 0.05
 # Preambles of fewer symbols than this are short.
 _SHORT = 64
 
+_sums, _used, _combined, _energies = Scratch(), Scratch(), Scratch(), Scratch(np.float64)
+
 
 def sight(
-    band: Baseband, symbols: Array, rows: Array, stack: int = 1, least_peak: float = 0.0
+    band: Baseband,
+    symbols: Array,
+    firsts: Array,
+    lags: Array,
+    stack: int = 1,
+    least_peak: float = 0.0,
 ) -> Array:
-    """Look for complex64 `symbols` (sequence, symbol) from each of the `rows` (look, lag).
+    """Look for complex64 `symbols` (sequence, symbol) at some `lags` from the rows `firsts`.
 
-    Look i is for sequence i modulo their number. With `stack`, so many neighbouring lags count
-    together, as they do under multipath. Each look gives its evidence, the lag of its peak, and
-    the carrier offset left in the symbols, as float (look, 3). One whose best lag is under
-    `least_peak` times the mean gets no evidence, which saves most of the work.
+    `firsts` is (piece, look), or one row for all pieces. The looks take the sequences in turn.
+    With `stack`, so many neighbouring lags count together, as they do under multipath. The result
+    is float (piece, look, 3): the TIME of the peak in symbols, if the lags are 0, 1, 2, …; the
+    CARRIER offset left in the symbols; and the EVIDENCE. A look whose best lag is under
+    `least_peak` times the mean gets none, which saves most of the work.
     """
-    looks, lags = rows.shape
-    which, lanes = _sequences(looks, lags, len(symbols)), lanes_for(band.antennas)
-    sums = correlate(band.rows, symbols, which, rows.ravel(), band.rate, lanes).view(np.float32)
-    if band.antennas * 2 < lanes:
-        sums[:, 2 * band.antennas :] = 0
-    found = np.zeros((looks, 3))
-    _judge(band.rows, 2 * band.antennas, band.rate, symbols, rows, sums, stack, least_peak, found)
+    lanes, found = lanes_for(band.antennas), np.zeros((len(band.moments), firsts.shape[1], 3))
+    scratch = _sums(len(lags) + 2, lanes), _used(lanes), _energies(len(lags))
+    combined = _combined(2 * symbols.shape[1] + 6)
+    where = band.rows, 2 * band.antennas, band.rate, firsts, lags
+    require_covered(_sight(*where, symbols, stack, least_peak, *scratch, combined, found))
     return found
 
 
-@lru_cache
-def _sequences(looks: int, lags: int, count: int) -> Array:
-    return np.arange(looks).repeat(lags) % count
-
-
 @kernel
-def _judge(
+def _sight(
     samples: Array,
     used: int,
     rate: int,
+    firsts: Array,
+    lags: Array,
     symbols: Array,
-    rows: Array,
-    sums: Array,
     stack: int,
     least_peak: float,
+    sums: Array,
+    is_used: Array,
+    energies: Array,
+    combined: Array,
     found: Array,
-) -> None:
-    looks, lags = rows.shape
-    lanes, width, count = sums.shape[1], samples.shape[1], symbols.shape[1]
-    energies, is_used = np.empty(lags), np.zeros(lanes, np.float32)
-    for lane in range(used):
-        is_used[lane] = 1
-    for look in range(looks):
+) -> bool:
+    (pieces, looks, _), lanes, count = found.shape, len(is_used), symbols.shape[1]
+    for lane in range(lanes):
+        is_used[lane] = lane < used
+    for index in range(pieces * looks):
+        piece, look, own = index // looks, index % looks, index % len(symbols)
+        row = piece * (len(samples) // pieces) + firsts[piece % len(firsts), look]
+        if row + lags[0] < 0 or row + lags[-1] + rate * (count - 1) >= len(samples):
+            return False
+        for a in range(0, len(lags), 3):
+            b, c = min(a + 1, len(lags) - 1), min(a + 2, len(lags) - 1)
+            starts = row + lags[a], row + lags[b], row + lags[c]
+            correlate_three(samples, starts, rate, symbols, (own, own, own), count, sums, a)
         mean = 0.0
-        for lag in range(lags):
+        for lag in range(len(lags)):
             energy = wide_zero()
-            for lane in range(0, lanes, WIDE_LANES):
-                value = load_wide(sums, (look * lags + lag) * lanes + lane)
-                energy += value * value
+            for at in range(lag * lanes, (lag + 1) * lanes, WIDE_LANES):
+                gain = load_wide(sums, at) * load_wide(is_used, at - lag * lanes)
+                store_wide(sums, at, gain)
+                energy += gain * gain
             energies[lag] = total(energy)
-            mean += energies[lag] / lags
-        first, found[look, 1] = _peak(energies, stack)
+            mean += energies[lag] / len(lags)
+        first, place = _peak(energies, stack)
+        found[piece, look, TIME] = place / rate
         if energies[first] < least_peak * mean:
             continue
-        early = late = 0j
-        sent = power = by_chance = 1e-30
-        for k in range(count):
-            real = imaginary = own = wide_zero()
-            for lag in range(first, first + stack):
-                for lane in range(0, lanes, WIDE_LANES):
-                    gain = load_wide(sums, (look * lags + lag) * lanes + lane)
-                    z = load_wide(samples, (rows[look, lag] + rate * k) * width + lane)
-                    real, imaginary = real + gain * z, imaginary + gain * times_minus_j(z)
-                    own += z * z * load_wide(is_used, lane)
-            symbol = symbols[look % len(symbols), k]
-            combined = complex(total(real), total(imaginary)) - symbol * total(own)
-            power += combined.real**2 + combined.imag**2
-            sent += symbol.real**2 + symbol.imag**2
-            by_chance += (symbol.real**2 + symbol.imag**2) * total(own)
-            if 2 * k < count:
-                early += combined * symbol.conjugate()
-            else:
-                late += combined * symbol.conjugate()
-        share = max((early + late).real, 0.0) ** 2 / (power * sent)
-        evidence = -(count / 2 - 1) * np.log(max(1 - share, 1e-4))
-        peak = max(energies[first] * stack / by_chance, 1.0)
+        by_chance = one = two = three = wide_zero()
+        for k in range(count + 3 & -4):
+            symbol = get(symbols, (own, k)) if k < count else np.complex64(0)
+            at = row + rate * min(k, count - 1)
+            value, power = _combine(samples, at, lags, first, stack, sums, is_used, symbol)
+            by_chance += power * (symbol.real**2 + symbol.imag**2)
+            if k & 3 == 3:
+                store(combined, 2 * (k - 3), across_four(one, two, three, value))
+            one, two, three = two, three, value
+        peak = max(energies[first] * stack / (total(by_chance) + 1e-30), 1.0)
         against_noise = used / 2 * (peak - 1 - np.log(peak))
+        evidence, found[piece, look, CARRIER] = _match(combined, symbols, own)
         boost = min(max(_SHORT / count, 1.0), 2.0)
-        found[look, 0] = max(evidence, min(boost * evidence, against_noise))
-        turn = late * early.conjugate()
-        found[look, 2] = np.arctan2(turn.imag, turn.real) / (np.pi * count)
+        found[piece, look, EVIDENCE] = max(evidence, min(boost * evidence, against_noise))
+    return True
+
+
+@helper
+def _combine(
+    samples: Array,
+    row: int,
+    lags: Array,
+    first: int,
+    stack: int,
+    gains: Array,
+    is_used: Array,
+    symbol: complex,
+) -> Any:
+    """One s_k and its samples' power, both still to be summed over their lanes."""
+    real = imaginary = power = wide_zero()
+    for lag in range(first, first + stack):
+        at = (row + get(lags, (lag,))) * samples.shape[1]
+        for lane in range(0, len(is_used), WIDE_LANES):
+            gain, z = load_wide(gains, lag * len(is_used) + lane), load_wide(samples, at + lane)
+            real, imaginary = real + gain * z, imaginary + gain * times_minus_j(z)
+            power += z * z * load_wide(is_used, lane)
+    return folded(real - power * symbol.real, imaginary - power * symbol.imag), power
+
+
+@helper
+def _match(combined: Array, symbols: Array, own: int) -> tuple[float, float]:
+    """The evidence in s, and the carrier that its two halves show."""
+    count, early, late, sent, power = symbols.shape[1], 0j, 0j, 1e-30, 1e-30
+    for k in range(count):
+        symbol, value = symbols[own, k], complex(combined[2 * k], combined[2 * k + 1])
+        power += value.real**2 + value.imag**2
+        sent += symbol.real**2 + symbol.imag**2
+        if 2 * k < count:
+            early += value * symbol.conjugate()
+        else:
+            late += value * symbol.conjugate()
+    share, turn = max((early + late).real, 0.0) ** 2 / (power * sent), late * early.conjugate()
+    evidence = -(count / 2 - 1) * np.log(max(1 - share, 1e-4))
+    return evidence, np.arctan2(turn.imag, turn.real) / (np.pi * count)
 
 
 @helper

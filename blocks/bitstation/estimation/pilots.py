@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
 
 import numpy as np
 
@@ -28,7 +27,7 @@ from bitstation.frames.record import Frame, Frames
 from bitstation.runtime.parameters import param
 
 # Preambles that are fitted at once. More would leave the processor's cache.
-_BATCH = 10
+_BATCH = 20
 # Where a preamble's fit lies: among which fits, and at which place.
 _Place = tuple[PreambleFits, int]
 
@@ -60,11 +59,14 @@ class Pilots(Estimator):
         return [channel for batch in batches for channel in self._estimates(batch)]
 
     def _estimates(self, frames: Sequence[Frame]) -> Iterator[ChannelState | Frame]:
-        flat_channels = cache(PreambleFits.flat_channels)
+        flat: dict[PreambleFits, list[ChannelState]] = {}
+        is_one_bit = frames[0].quantiser == ONE_BIT
         for frame, places in zip(frames, self._fit_preambles(frames), strict=True):
-            (fits, index), is_whole = places[0], len(frame.arrivals) == frame.users
-            if len(places) == 1 and is_whole and fits.is_flat[index] and frame.quantiser == ONE_BIT:
-                yield flat_channels(fits)[index]
+            fits, index = places[0]
+            if is_one_bit and fits.is_flat[index] and frame.is_aligned:
+                if fits not in flat:
+                    flat[fits] = fits.flat_channels()
+                yield flat[fits][index]
             else:
                 hearings, fitted = zip(*(fits.fitted(at) for fits, at in places), strict=True)
                 yield _channel(frame, hearings[len(hearings) // 2], fitted)

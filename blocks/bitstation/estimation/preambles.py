@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import groupby
+from itertools import chain, groupby
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from bitstation.arrays import Array, unit_phasors
 from bitstation.channel.state import ChannelState
 from bitstation.estimation.composition import Fitted
 from bitstation.estimation.decimators import whitener
-from bitstation.estimation.evidence import sight
+from bitstation.estimation.evidence import EVIDENCE, sight
 from bitstation.estimation.hearing import Hearing
 from bitstation.estimation.multipath import ECHO_REACH, PathSearch
 from bitstation.estimation.regressors import Known
@@ -29,6 +30,7 @@ _ECHO_ANTENNAS, _ECHO_EVIDENCE, _ECHO_PEAK = 16, 11.0, 2.2
 _NEAREST_ECHO, _FURTHEST_ECHO = 2, 11
 # Fewer known symbols than this cannot tell an echo from another user.
 FEW_PILOTS = 28
+_DELAY = attrgetter("delay")
 
 
 class Preamble(NamedTuple):
@@ -44,7 +46,7 @@ class Preamble(NamedTuple):
     @property
     def longest(self) -> int:
         """A bound on their delays, which most preambles share."""
-        longest = max([abs(arrival.delay) for arrival in self.arrivals])
+        longest = max(map(abs, map(_DELAY, self.arrivals)))
         return 2 * math.ceil(longest / 2 + 1e-9) + DELAY_STEPS
 
     def known(self) -> Known:
@@ -103,6 +105,19 @@ def _diversity(hearing: Hearing, fit: SinglePaths) -> Array:
     return np.asarray(1 / (1 + (band.antennas - 1) * np.maximum(alike, 0)))
 
 
+def _symbols_of(preambles: Sequence[Preamble]) -> Array:
+    """Their known symbols (preamble·user, symbol). Those of aligned frames are mostly the same."""
+    found: dict[object, Array] = {}
+    symbols = []
+    for preamble in preambles:
+        frame, arrivals = preamble
+        key = id(frame.known), arrivals[0].start if len(arrivals) == frame.users else id(arrivals)
+        if key not in found:
+            found[key] = preamble.known().means
+        symbols.append(found[key])
+    return np.concatenate(symbols)
+
+
 class PreambleFits:
     """The fits of preambles that have as many users and the same `longest` delay.
 
@@ -116,9 +131,10 @@ class PreambleFits:
         self._starts = [preamble.arrivals[0].start for preamble in preambles]
         frames = [preamble.frame for preamble in preambles]
         self._hearing = hearing = Hearing(frames, self._starts, range(-reach, count + reach))
-        known = Known(np.concatenate([preamble.known().means for preamble in preambles]), 0)
-        rough = np.array([one[2:] for preamble in preambles for one in preamble.arrivals], float)
-        delays, carriers = rough.T.reshape(2, len(preambles), -1)
+        known = Known(_symbols_of(preambles), 0)
+        arrivals = chain.from_iterable([preamble.arrivals for preamble in preambles])
+        rough = np.fromiter(chain.from_iterable(arrivals), float).reshape(len(preambles), -1, 4)
+        delays, carriers = rough[..., 2], rough[..., 3]
         band = hearing.band
         self._fit = fit_single_paths(band, hearing.whitener, known, delays, carriers, longest)
         self._middle = known.middle
@@ -140,11 +156,9 @@ class PreambleFits:
         speeds = (2 * np.pi * fit.carriers.reshape(-1, 1)).astype(np.float32)
         turns = unit_phasors(speeds * np.arange(known.means.shape[1], dtype=np.float32))
         peaks = np.rint((fit.delays - band.first + 1) * band.rate - 1).astype(np.int64)
-        peaks += band.height * np.arange(len(peaks))[:, None]
         few = band._replace(antennas=min(band.antennas, _ECHO_ANTENNAS))
-        rows = peaks.reshape(-1, 1) + _echo_lags(band.rate)
-        evidence = sight(few, known.means * turns, rows, 1, _ECHO_PEAK)[:, 0]
-        return np.asarray((evidence.reshape(len(peaks), -1) > _ECHO_EVIDENCE).any(axis=1))
+        seen = sight(few, known.means * turns, peaks, _echo_lags(band.rate), 1, _ECHO_PEAK)
+        return np.asarray(seen[..., EVIDENCE].max(axis=1) > _ECHO_EVIDENCE)
 
     def fitted(self, index: int) -> tuple[Hearing, Fitted]:
         """One preamble's paths, and the baseband that they were found in."""

@@ -6,8 +6,18 @@ import numpy as np
 
 from bitstation.arrays import Array
 from bitstation.estimation.baseband import Baseband
-from bitstation.estimation.decimators import PULSE_STEPS, Whitener
+from bitstation.estimation.decimators import LONGEST_REACH, PULSE_STEPS, Whitener
 from bitstation.kernels.jit import helper, kernel
+from bitstation.kernels.lanes import get
+from bitstation.kernels.memory import Scratch
+from bitstation.kernels.samples import WIDE_ANTENNAS, times_minus_j
+from bitstation.kernels.wide import WIDE_LANES, load_wide, store_wide, wide_zero
+
+# The scratch space holds each lane's phasor and time, the pulse's taps, and then the symbols.
+_COS, _SIN, _TIMES, _TAPS = range(0, 4 * WIDE_LANES, WIDE_LANES)
+_SPIKES = _TAPS + 8 * LONGEST_REACH
+
+_space = Scratch()
 
 
 class Known(NamedTuple):
@@ -38,26 +48,37 @@ class Regressors(NamedTuple):
 
 
 def regressors(
-    band: Baseband,
-    whitener: Whitener,
-    known: Known,
-    delays: Array,
-    carriers: Array,
-    longest: float | None = None,
+    band: Baseband, whitener: Whitener, known: Known, delays: Array, carriers: Array
 ) -> Regressors:
     """w_u(t) = Σ_k x_u[k]·exp(j2πf_u(k − middle))·q(t − k − d_u)·exp(jπf_u(t − k − d_u)).
 
-    q is the whitened pulse. The waves cover all of every user's pulses, or with `longest` all
-    that a delay of that size either way could give.
+    q is the whitened pulse. The waves cover all of every user's pulses.
     """
-    times = delays.tolist() if longest is None else [-longest, longest]
-    users, count = known.means.shape
-    start = band.row_at(known.first + min(times) - whitener.reach) - 1
-    stop = band.row_at(known.first + count + max(times) + whitener.reach) + 1
-    waves = np.zeros((users, 3, stop - start), np.complex64)
-    since = band.time_of(start) - known.first
-    _shape(known.means, delays, carriers, whitener.pulse, band.rate, since, waves.view(np.float32))
-    return Regressors(waves, start)
+    times = delays.tolist()
+    rows, since = rows_reached(band, whitener, known, min(times), max(times))
+    waves = np.empty((3 * len(delays), padded_rows(len(rows))), np.complex64)
+    link = whitener.pulse, band.rate, since, shaping_space(whitener, waves.shape[1])
+    _shape(known.means, delays, carriers, *link, waves.view(np.float32))
+    return Regressors(waves.reshape(len(delays), 3, -1)[..., : len(rows)], rows.start)
+
+
+def rows_reached(
+    band: Baseband, whitener: Whitener, known: Known, earliest: float, latest: float
+) -> tuple[range, float]:
+    """The rows that the pulses reach at such delays, and the first one's time after symbol 0."""
+    start = band.row_at(known.first + earliest - whitener.reach) - 1
+    stop = band.row_at(known.first + known.means.shape[1] + latest + whitener.reach) + 1
+    return range(start, stop), band.time_of(start) - known.first
+
+
+def padded_rows(rows: int) -> int:
+    """So many complex values, rounded up to whole vectors."""
+    return -(-rows // WIDE_ANTENNAS) * WIDE_ANTENNAS
+
+
+def shaping_space(whitener: Whitener, rows: int) -> Array:
+    """The scratch space that `shape_waves` needs for so many rows."""
+    return _space(_SPIKES + 2 * rows + 4 * whitener.reach * whitener.decimator.rate)
 
 
 @kernel
@@ -68,39 +89,65 @@ def _shape(
     pulse: Array,
     rate: int,
     since: float,
+    space: Array,
     waves: Array,
 ) -> None:
-    """Row 0 of `waves` lies `since` symbols after symbol 0 is sent."""
-    users, count = symbols.shape
+    shape_waves(symbols, delays, carriers, pulse, rate, since, space, waves)
+
+
+@helper
+def shape_waves(
+    symbols: Array,
+    delays: Array,
+    carriers: Array,
+    pulse: Array,
+    rate: int,
+    since: float,
+    space: Array,
+    waves: Array,
+) -> None:
+    """Fill float32 `waves` (user·kind, time·part), which open `since` symbols after symbol 0."""
+    (users, count), width = symbols.shape, waves.shape[1]
     reach, middle = (pulse.shape[1] - 2) // (2 * PULSE_STEPS), (count - 1) / 2
-    spikes = np.zeros(2 * rate * count, np.float32)
+    taps = 2 * reach * rate
     for user in range(users):
         # The carrier splits into a half that turns the symbols and a half that turns the result.
         speed, origin = np.pi * carriers[user], since - delays[user]
-        phasor, step = _phasor(-speed * middle), _phasor(speed)
-        for k in range(count):
-            turned = symbols[user, k] * phasor
-            spikes[2 * rate * k], spikes[2 * rate * k + 1] = turned.real, turned.imag
-            phasor *= step
         first = int(np.ceil((-reach - origin) * rate))
-        for row in range(first, first + 2 * reach * rate):
-            place = max((origin + row / rate + reach) * PULSE_STEPS, 0.0)
+        for tap in range(taps):
+            place = max((origin + (first + tap) / rate + reach) * PULSE_STEPS, 0.0)
             index = int(place)
             for kind in range(2):
-                value = pulse[kind, index] + (place - index) * (
-                    pulse[kind, index + 1] - pulse[kind, index]
-                )
-                weight, wave = np.float32(-value if kind else value), waves[user, kind, 2 * row :]
-                for at in range(len(spikes)):
-                    wave[at] += weight * spikes[at]
-        phasor, step = _phasor(speed * (origin - middle)), _phasor(speed / rate)
-        for row in range(waves.shape[2] // 2):
-            for kind in range(2):
-                value = complex(waves[user, kind, 2 * row], waves[user, kind, 2 * row + 1]) * phasor
-                waves[user, kind, 2 * row], waves[user, kind, 2 * row + 1] = value.real, value.imag
-            lever = 2 * np.pi * (origin + row / rate - middle)
-            waves[user, 2, 2 * row] = -lever * waves[user, 0, 2 * row + 1]
-            waves[user, 2, 2 * row + 1] = lever * waves[user, 0, 2 * row]
+                below, above = get(pulse, (kind, index)), get(pulse, (kind, index + 1))
+                space[_TAPS + 2 * tap + kind] = below + (place - index) * (above - below)
+        for at in range(_SPIKES, len(space)):
+            space[np.uint64(at)] = 0
+        phasor, step = _phasor(-speed * middle), _phasor(speed)
+        for k in range(count):
+            turned = get(symbols, (user, k)) * phasor
+            at = np.uint64(_SPIKES + 2 * (taps + first + rate * k))
+            space[at], space[at + np.uint64(1)] = turned.real, turned.imag
+            phasor *= step
+        # A row's phasor is one for its lane times one for its vector.
+        step, phasor = _phasor(speed / rate), 1 + 0j
+        for lane in range(WIDE_LANES):
+            space[_COS + lane], space[_SIN + lane] = phasor.real, phasor.imag
+            space[_TIMES + lane] = lane // 2 / rate
+            phasor = phasor * step if lane & 1 else phasor
+        step, phasor = phasor, _phasor(speed * (origin - middle))
+        for at in range(0, width, WIDE_LANES):
+            value = slope = wide_zero()
+            for tap in range(taps):
+                spikes = load_wide(space, _SPIKES + at + 2 * (taps - tap))
+                value += spikes * get(space, (_TAPS + 2 * tap,))
+                slope -= spikes * get(space, (_TAPS + 2 * tap + 1,))
+            cos = load_wide(space, _COS) * phasor.real - load_wide(space, _SIN) * phasor.imag
+            sin = load_wide(space, _COS) * phasor.imag + load_wide(space, _SIN) * phasor.real
+            value = value * cos - times_minus_j(value) * sin
+            lever = (load_wide(space, _TIMES) + (origin + at / (2 * rate) - middle)) * (-2 * np.pi)
+            store_wide(waves, 3 * user * width + at, value)
+            store_wide(waves, (3 * user + 1) * width + at, slope * cos - times_minus_j(slope) * sin)
+            store_wide(waves, (3 * user + 2) * width + at, times_minus_j(value) * lever)
             phasor *= step
 
 

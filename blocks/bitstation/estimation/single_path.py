@@ -5,16 +5,26 @@ delay and carrier. The gains b are solved for exactly. The delay and the carrier
 the correlation of the residual with w_u's derivatives, summed over the antennas.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bitstation.arrays import Array
 from bitstation.estimation.baseband import Baseband
-from bitstation.estimation.correlation import correlate
+from bitstation.estimation.correlation import correlate_three, require_covered
 from bitstation.estimation.decimators import Whitener
-from bitstation.estimation.regressors import Known, regressors
+from bitstation.estimation.regressors import (
+    Known,
+    padded_rows,
+    rows_reached,
+    shape_waves,
+    shaping_space,
+)
 from bitstation.kernels.jit import helper, kernel
+from bitstation.kernels.memory import Scratch
+from bitstation.kernels.samples import times_minus_j
+from bitstation.kernels.vector import total
+from bitstation.kernels.wide import WIDE_LANES, load_wide, wide_zero
 
 _MOST_STEPS = 6
 # A step that changes every waveform by less than this share of its energy is the last.
@@ -25,6 +35,8 @@ _LONGEST_STEP = 0.5
 _LEAST_RESIDUAL = 0.02
 # A user who is lost in the noise keeps this share of its gains, so that its SINR can be measured.
 _FAINTEST = 0.01
+
+_waves, _sums = Scratch(), Scratch()
 
 
 class Paths(NamedTuple):
@@ -85,138 +97,144 @@ def fit_single_paths(
     along those gains, which is taken out again.
     """
     (pieces, users), antennas = delays.shape, band.antennas
-    shape = (pieces, users, antennas)
-    figures = np.empty((4, pieces))
+    shape, figures = (pieces, users, antennas), np.empty((3, pieces))
     fit = SinglePaths(
         np.empty(shape, np.complex128),
-        np.clip(delays, -longest, longest),
+        np.minimum(np.maximum(delays, -longest), longest, order="C"),
         carriers.copy(),
         np.empty(delays.shape),
         np.empty(shape),
-        *figures[1:],
+        *figures,
     )
-    moving, means = np.arange(pieces), known.means.reshape(pieces, users, -1)
-    levels = whitener.signal_gain, whitener.in_band, float(longest)
-    for _ in range(_MOST_STEPS):
-        own = known._replace(means=means[moving].reshape(len(moving) * users, -1))
-        rough = fit.delays[moving].ravel(), fit.carriers[moving].ravel()
-        waves, start = regressors(band, whitener, own, *rough, longest)
-        starts = (moving * band.height + start).repeat(3 * users)
-        sums = correlate(band.rows, waves.reshape(len(starts), -1), np.arange(len(starts)), starts)
-        if before is not None and known.doubt is not None:
-            energy = whitener.signal_gain * band.rate
-            sums[::3, :antennas] -= energy * known.doubt[:, None] * before
-        _step(sums, waves.view(np.float32), band.moments, moving, *levels, *fit[:5], figures)
-        moving = moving[figures[0, moving] >= _SETTLED]
-        if not len(moving):
-            break
+    rows, since = rows_reached(band, whitener, known, -longest, longest)
+    require_covered(rows.start >= 0 and rows.stop <= band.height)
+    picked_up = np.zeros(shape[1:], np.complex128)
+    if before is not None and known.doubt is not None:
+        picked_up[:] = whitener.signal_gain * band.rate * known.doubt[:, None] * before
+    padded = padded_rows(len(rows))
+    waves, sums = _waves(3 * users, 2 * padded), _sums(3 * users, band.rows.shape[1])
+    _fit(
+        (band.rows, band.moments, rows.start, len(rows)),
+        (known.means.reshape(pieces, users, -1), whitener.pulse, band.rate, since, picked_up),
+        (whitener.signal_gain, whitener.in_band, float(longest)),
+        (shaping_space(whitener, padded), waves, waves.view(np.complex64), sums),
+        sums.view(np.complex64),
+        (*fit[:5], figures),
+    )
     return fit
 
 
 @kernel
+def _fit(heard: Any, sent: Any, levels: Any, scratch: Any, sums: Array, fit: Any) -> None:
+    """Each piece is fitted to the end while its rows are in the cache."""
+    (rows, moments, start, length), (symbols, pulse, rate, since, picked_up) = heard, sent
+    (space, parts, waves, sum_parts), (gains, delays, carriers, _, _, _) = scratch, fit
+    pieces, users, antennas = gains.shape
+    gram, energies = np.empty((3 * users, users), np.complex128), np.empty(3 * users)
+    for piece in range(pieces):
+        first = piece * (len(rows) // pieces) + start
+        for _ in range(_MOST_STEPS):
+            own_delays, own_carriers = delays[piece], carriers[piece]
+            shape_waves(symbols[piece], own_delays, own_carriers, pulse, rate, since, space, parts)
+            for user in range(users):
+                kinds, starts = (3 * user, 3 * user + 1, 3 * user + 2), (first, first, first)
+                correlate_three(rows, starts, 1, waves, kinds, length, sum_parts, 3 * user)
+                for antenna in range(antennas):
+                    sums[3 * user, antenna] -= picked_up[user, antenna]
+            _measure_gram(parts, gram, energies)
+            if _step(sums, gram, energies, moments, piece, levels, fit) < _SETTLED:
+                break
+
+
+@helper
 def _step(
-    sums: Array,
-    waves: Array,
-    moments: Array,
-    moving: Array,
-    signal_gain: float,
-    in_band: float,
-    longest: float,
-    gains: Array,
-    delays: Array,
-    carriers: Array,
-    profile: Array,
-    power: Array,
-    figures: Array,
-) -> None:
-    """One step for each `moving` piece, from its regressors and their `sums` with the baseband.
+    own: Array, gram: Array, energies: Array, moments: Array, piece: int, levels: Any, fit: Any
+) -> float:
+    """One step, from the regressors' sums with the baseband and with the waveforms.
 
     Rows 3u, 3u + 1 and 3u + 2 of those are user u's waveform, and its derivatives by delay and by
-    carrier. `figures` gets the largest squared change of a waveform, then as `SinglePaths`.
+    carrier. It returns the largest squared change of a waveform.
     """
-    _, users, antennas = gains.shape
-    gram, energies = np.empty((3 * users, users), np.complex128), np.empty(3 * users)
+    (signal_gain, in_band, longest), (gains, delays, carriers, profile, power, figures) = (
+        levels,
+        fit,
+    )
+    gain, inverse, (_, users, antennas) = gains[piece], _inverted(gram), gains.shape
     moves, trusts = np.zeros(3 * users), np.empty(users)
     residual = np.empty(antennas, np.complex128)
-    for index, piece in enumerate(moving):
-        own, gain = sums[3 * users * index :], gains[piece]
-        _measure_gram(waves[users * index :], gram, energies)
-        inverse = _inverted(gram)
 
-        # Least squares for the gains, and the noise that they leave.
-        received = explained = 0.0
-        for lane in range(2 * antennas):
-            received += (moments[piece, 1, lane] - moments[piece, 0, lane] ** 2) / antennas
-        for u in range(users):
+    # Least squares for the gains, and the noise that they leave.
+    received = explained = 0.0
+    for lane in range(2 * antennas):
+        received += (moments[piece, 1, lane] - moments[piece, 0, lane] ** 2) / antennas
+    for u in range(users):
+        for a in range(antennas):
+            gain[u, a] = 0
+        for v in range(users):
+            _add(gain[u], inverse[u, v], own[3 * v])
+        profile[piece, u] = _energy(gain[u]) / antennas + 1e-30
+        explained += signal_gain * profile[piece, u]
+    noise = in_band * max(received - explained, _LEAST_RESIDUAL * received) + 1e-30
+
+    # Each delay and carrier moves by the residual's share along its derivative.
+    change, missed, heard = 0.0, 0.0, 1e-30
+    for u in range(users):
+        energy, strength = energies[3 * u] + 1e-30, antennas * profile[piece, u]
+        # The share of the gains' power that is not their error.
+        trusts[u] = trust = max(1 - noise * inverse[u, u].real / profile[piece, u], _FAINTEST)
+        for row in range(3 * u + 1, 3 * u + 3):
             for a in range(antennas):
-                gain[u, a] = 0
+                residual[a] = own[row, a]
             for v in range(users):
-                _add(gain[u], inverse[u, v], own[3 * v])
-            profile[piece, u] = _energy(gain[u]) / antennas + 1e-30
-            explained += signal_gain * profile[piece, u]
-        noise = in_band * max(received - explained, _LEAST_RESIDUAL * received) + 1e-30
-
-        # Each delay and carrier moves by the residual's share along its derivative.
-        change, missed, heard = 0.0, 0.0, 1e-30
-        for u in range(users):
-            energy, strength = energies[3 * u] + 1e-30, antennas * profile[piece, u]
-            # The share of the gains' power that is not their error.
-            trusts[u] = trust = max(1 - noise * inverse[u, u].real / profile[piece, u], _FAINTEST)
-            for row in range(3 * u + 1, 3 * u + 3):
-                for a in range(antennas):
-                    residual[a] = own[row, a]
-                for v in range(users):
-                    _add(residual, -gram[row, v], gain[v])
-                slope, curvature = 0.0, energies[row] - _square(gram[row, u]) / energy + 1e-30
-                for a in range(antennas):
-                    slope += gain[u, a].real * residual[a].real + gain[u, a].imag * residual[a].imag
-                if row == 3 * u + 1:
-                    # What is left across the gains is a second path, or else noise.
-                    across = _energy(residual) - slope**2 / strength
-                    missed += across / (curvature * noise) - (antennas - 0.5)
-                    heard += trust * strength * energy / noise
-                    # At one sample a symbol and a delay near a whole number, it nearly vanishes.
-                    curvature = max(curvature, 0.5 * energy)
-                limit = _LONGEST_STEP * np.sqrt(energy / curvature)
-                move = slope / (curvature * strength * max(trust, 0.5))
-                moves[row] = min(max(move, -limit), limit)
-                change = max(change, trust * moves[row] ** 2 * curvature / energy)
-            delays[piece, u] = min(max(delays[piece, u] + moves[3 * u + 1], -longest), longest)
-            carriers[piece, u] += moves[3 * u + 2]
-
-        # The gains that fit the moved waveforms, to first order, shrunk to their MMSE estimates.
-        before = gain.copy()
-        for u in range(users):
-            for v in range(users):
-                coupling = 0j
-                for w in range(users):
-                    for row in range(3 * v + 1, 3 * v + 3):
-                        coupling += inverse[u, w] * gram[row, w].conjugate() * moves[row]
-                _add(gain[u], -coupling, before[v])
-            profile[piece, u] *= trusts[u]
+                _add(residual, -gram[row, v], gain[v])
+            slope, curvature = 0.0, energies[row] - _square(gram[row, u]) / energy + 1e-30
             for a in range(antennas):
-                gain[u, a] = complex(gain[u, a].real * trusts[u], gain[u, a].imag * trusts[u])
-                power[piece, u, a] = signal_gain * _square(gain[u, a])
-        figures[0, piece], figures[1, piece] = change, noise
-        figures[2, piece], figures[3, piece] = missed / heard, missed / np.sqrt(users * antennas)
+                slope += gain[u, a].real * residual[a].real + gain[u, a].imag * residual[a].imag
+            if row == 3 * u + 1:
+                # What is left across the gains is a second path, or else noise.
+                across = _energy(residual) - slope**2 / strength
+                missed += across / (curvature * noise) - (antennas - 0.5)
+                heard += trust * strength * energy / noise
+                # At one sample a symbol and a delay near a whole number, it nearly vanishes.
+                curvature = max(curvature, 0.5 * energy)
+            limit = _LONGEST_STEP * np.sqrt(energy / curvature)
+            move = slope / (curvature * strength * max(trust, 0.5))
+            moves[row] = min(max(move, -limit), limit)
+            change = max(change, trust * moves[row] ** 2 * curvature / energy)
+        delays[piece, u] = min(max(delays[piece, u] + moves[3 * u + 1], -longest), longest)
+        carriers[piece, u] += moves[3 * u + 2]
+
+    # The gains that fit the moved waveforms, to first order, shrunk to their MMSE estimates.
+    before = gain.copy()
+    for u in range(users):
+        for v in range(users):
+            coupling = 0j
+            for w in range(users):
+                for row in range(3 * v + 1, 3 * v + 3):
+                    coupling += inverse[u, w] * gram[row, w].conjugate() * moves[row]
+            _add(gain[u], -coupling, before[v])
+        profile[piece, u] *= trusts[u]
+        for a in range(antennas):
+            gain[u, a] = complex(gain[u, a].real * trusts[u], gain[u, a].imag * trusts[u])
+            power[piece, u, a] = signal_gain * _square(gain[u, a])
+    figures[0, piece], figures[1, piece] = noise, missed / heard
+    figures[2, piece] = missed / np.sqrt(users * antennas)
+    return change
 
 
 @helper
 def _measure_gram(waves: Array, gram: Array, energies: Array) -> None:
     """Fill each regressor's products with the waveforms (regressor, user), and its energy."""
-    length = waves.shape[2]
+    width = waves.shape[1]
     for row in range(len(gram)):
-        wave, energy = waves[row // 3, row % 3], np.float32(0)
-        for at in range(length):
-            energy += wave[at] * wave[at]
-        energies[row] = energy
         for user in range(gram.shape[1]):
-            other, real, imaginary = waves[user, 0], np.float32(0), np.float32(0)
-            for at in range(length // 2):
-                i, q, j, k = wave[2 * at], wave[2 * at + 1], other[2 * at], other[2 * at + 1]
-                real += i * j + q * k
-                imaginary += i * k - q * j
-            gram[row, user] = complex(real, imaginary)
+            real = imaginary = energy = wide_zero()
+            for at in range(0, width, WIDE_LANES):
+                wave = load_wide(waves, row * width + at)
+                other = load_wide(waves, 3 * user * width + at)
+                real, imaginary = real + wave * other, imaginary + wave * times_minus_j(other)
+                energy += wave * wave
+            gram[row, user], energies[row] = complex(total(real), total(imaginary)), total(energy)
 
 
 @helper

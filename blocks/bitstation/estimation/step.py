@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -32,34 +33,52 @@ class Estimation:
         """The frames with their channels."""
         results = self.estimator.estimate_batch(frames)
         require_one_each(self.estimator, results, frames)
-        return Frames(map(self.adopt, frames, results))
+        return self._adopt_all(frames, results)
 
     def adopt(self, frame: Frame, result: Any) -> Frame:
         """The frame with one of the estimator's results, and so without a Δ."""
-        if isinstance(result, Frame) and result.given_channel is not None:
-            for part in result.stretches or [result]:
-                self._check(part.channel, frame)
+        return self._adopt_all([frame], [result])[0]
+
+    def _adopt_all(self, frames: Sequence[Frame], results: Sequence[Any]) -> Frames:
+        channels, margins = [], []
+        for frame, result in zip(frames, results, strict=True):
+            own = [result]
+            if isinstance(result, Frame) and result.given_channel is not None:
+                own = [part.channel for part in result.stretches or [result]]
+            channels += own
+            margins += [frame.body.start] * len(own)
+        if channels:
+            self._check(channels, (frames[0].antennas, frames[0].users), margins)
+        return Frames(map(self._adopted, frames, results))
+
+    def _adopted(self, frame: Frame, result: Frame | ChannelState) -> Frame:
+        if isinstance(result, Frame):
             frame = result.replace(estimated=True, given_delta=None)
         else:
-            self._check(result, frame)
             frame = under_channel(frame, result, estimated=True)
         return fitted(frame, self._window, self._fit_window)
 
-    def _check(self, channel: Any, frame: Frame) -> None:
-        if not isinstance(channel, ChannelState):
-            self.estimator.refuse(f"gave {type(channel).__name__}", "return a ChannelState")
-        if channel.gains.shape[:2] != (frame.antennas, frame.users):
-            self.estimator.refuse(
-                f"gave gains of shape {channel.gains.shape}",
-                f"give them for {frame.antennas} antennas by {frame.users} users",
-            )
-        # The delays and the noise were checked when the channel was made.
-        arrays = (channel.gains, channel.frequencies, channel.dc, channel.fading)
-        if not cmath.isfinite(sum([np.vdot(a, a) for a in arrays if a is not None])):
+    def _check(self, channels: list[Any], shape: tuple[int, int], margins: list[int]) -> None:
+        arrays = []
+        for channel in channels:
+            if not isinstance(channel, ChannelState):
+                self.estimator.refuse(f"gave {type(channel).__name__}", "return a ChannelState")
+            if channel.gains.shape[:2] != shape:
+                self.estimator.refuse(
+                    f"gave gains of shape {channel.gains.shape}",
+                    f"give them for {shape[0]} antennas by {shape[1]} users",
+                )
+            # The delays and the noise were checked when the channel was made.
+            arrays += channel.gains, channel.frequencies, channel.dc
+            if channel.fading is not None:
+                arrays.append(channel.fading)
+        values = np.concatenate(arrays, axis=None)
+        if not cmath.isfinite(np.vdot(values, values)):
             self.estimator.refuse("gave a channel with NaN or infinity", "look for a division by 0")
-        if (longest := max(map(abs, channel.mean_delays.tolist()))) > frame.body.start:
+        longest = np.abs([channel.mean_delays for channel in channels]).max(axis=1)
+        if (longest > margins).any():
             self.estimator.refuse(
-                f"gave a delay of {longest:g} symbols",
+                f"gave a delay of {longest.max():g} symbols",
                 "count symbols as the rows of frame.known, so that delays are near zero",
             )
 

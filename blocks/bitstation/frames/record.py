@@ -112,7 +112,7 @@ class Frame:
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
         frame = object.__new__(type(self))
-        vars(frame).update(vars(self), **changes)
+        object.__setattr__(frame, "__dict__", self.__dict__ | changes)
         return frame
 
     def with_stretches(self, edges: Sequence[int], channels: Sequence[ChannelState]) -> Self:
@@ -146,6 +146,12 @@ class Frame:
             prior=None,
             memo={},
         )
+
+    @property
+    def is_aligned(self) -> bool:
+        """Whether it holds one frame of every user, and those start together."""
+        arrivals = self.arrivals
+        return len(arrivals) == self.users and arrivals[0].start == arrivals[-1].start
 
     @property
     def wanted(self) -> list[Arrival]:

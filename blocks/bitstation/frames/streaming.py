@@ -162,14 +162,15 @@ def emit_symbols(
     """Each frame's `symbols` as complex64 (symbol, user), from the rows, which are used up.
 
     Window j holds symbol j + lag, and a symbol that no window holds is zero. Symbol k is turned
-    back by 2π·k·frequency. `lags` and `frequencies` are (frame, user).
+    back by 2π·k·frequency. `lags` and `frequencies` are (frame, user). In memory, each user's
+    symbols follow each other.
     """
-    results = [np.empty((len(wanted), lags.shape[1]), np.complex64) for wanted in symbols]
+    results = [np.empty((lags.shape[1], 2 * len(wanted)), np.float32) for wanted in symbols]
     phasors = _phasors(2, LANES)
     for frame, own in enumerate(rows):
         place = windows[frame].start, len(windows[frame]), symbols[frame].start
         _emit(own, frame, *place, lags, frequencies, phasors, results[frame])
-    return results
+    return [parts.view(np.complex64).T for parts in results]
 
 
 @kernel
@@ -202,10 +203,15 @@ def _emit(
                 put_at(rows, at, x * cos - y * sin)
                 put_at(rows, at + width, x * sin + y * cos)
                 turn *= step
-        shift = first_symbol - first_window - lags[frame, user]
-        for symbol in range(len(result)):
-            window = symbol + shift
-            value: Any = np.complex64(0)
-            if np.uint64(window) < np.uint64(windows):
-                value = complex(get(rows, (2 * user, window)), get(rows, (2 * user + 1, window)))
-            result[symbol, user] = value
+        shift, count = first_symbol - first_window - lags[frame, user], result.shape[1] // 2
+        begin = min(max(-shift, 0), count)
+        end = max(min(windows - shift, count), begin)
+        parts, real, imaginary = result[user], rows[2 * user], rows[2 * user + 1]
+        for at in range(2 * begin):
+            parts[at] = 0
+        for symbol in range(np.uint64(begin), np.uint64(end)):
+            window = np.uint64(np.int64(symbol) + shift)
+            parts[symbol + symbol] = real[window]
+            parts[symbol + symbol + np.uint64(1)] = imaginary[window]
+        for at in range(2 * end, 2 * count):
+            parts[at] = 0

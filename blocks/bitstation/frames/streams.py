@@ -7,6 +7,7 @@ themselves; there the tags `channel`, `pattern` and `mixing` hold the record.
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import repeat, starmap
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,11 @@ from bitstation.channel.state import ChannelState, rayleigh_channel
 from bitstation.frames.burst import Burst
 from bitstation.frames.pilots import placed_pilots
 from bitstation.frames.record import Arrival, Delta, Frame, Frames
+from bitstation.frames.record_tag import CarriedFrame, carried_frames, place_of, with_design
 from bitstation.frames.window import Window
+from bitstation.runtime.batches import tag_each
 from bitstation.runtime.block import Block
-from bitstation.runtime.stream import Carried, Stream, StreamMismatch
+from bitstation.runtime.stream import Stream, StreamMismatch, plain_value
 from bitstation.waveform.constellation import CONSTELLATIONS, Constellation
 from bitstation.waveform.layout import FrameLayout, shared_layout
 
@@ -63,36 +66,9 @@ def burst_of(stream: Stream) -> Burst:
     return Burst(attrs["symbols"], window, attrs.get("margin"))
 
 
-def found_tag(
-    arrivals: Sequence[Arrival], body: slice, heard: slice, samples: Array | None = None
-) -> Carried:
-    """The tag `record` of a frame that has only been found. `samples` replace a too short item."""
-    return Carried(
-        arrivals=[number for arrival in arrivals for number in arrival],
-        body=[body.start, body.stop],
-        heard=[heard.start, heard.stop],
-        samples=samples,
-    )
-
-
-def record_tag(frame: Frame) -> Carried:
-    """The tag `record` of a frame that has a channel."""
-    samples = frame.samples if "outgrown" in frame.memo else None
-    value = found_tag(frame.arrivals, frame.body, frame.heard, samples)
-    value.update(
-        _design(frame),
-        window=[frame.window.length, frame.window.guard],
-        estimated=frame.estimated,
-        stretches=[
-            _design(part) | {"start": part.origin + part.body.start} for part in frame.stretches
-        ],
-    )
-    value.source = frame
-    return value
-
-
-def _design(frame: Frame) -> dict[str, Any]:
-    return {"channel": frame.channel.to_tag(), "delta": frame.given_delta and [*frame.given_delta]}
+def pass_frames(block: Block, frames: Frames, items: Array) -> None:
+    """Tag the block's output, which is its input `items`, with their frames as they now stand."""
+    tag_each(block, block.offset, "record", map(CarriedFrame, frames, repeat(items)))
 
 
 class FrameReader:
@@ -119,10 +95,12 @@ class FrameReader:
 
     def read(self, block: Block, items: Array) -> Frames:
         """The frames of a block's current chunk."""
-        if self.has_samples:
-            records = (tag.value for tag in block.tags("record"))
-            return Frames(self._restored(*pair) for pair in zip(items, records, strict=True))
-        return Frames(self._from_tags(block, items))
+        if not self.has_samples:
+            return Frames(self._from_tags(block, items))
+        records = [tag.value for tag in block.tags("record")]
+        return carried_frames(records, items) or Frames(
+            starmap(self._restored, zip(items, map(plain_value, records), strict=True))
+        )
 
     def example(self) -> Frame:
         """Some frame of the stream's size, on which a block can load its kernels."""
@@ -157,30 +135,8 @@ class FrameReader:
             )
 
     def _restored(self, item: Array, record: Mapping[str, Any]) -> Frame:
-        samples = item if record["samples"] is None else record["samples"]
-        source: Frame | None = getattr(record, "source", None)
-        if source and source.samples is not None and np.may_share_memory(samples, source.samples):
-            return source
-        numbers, body = record["arrivals"], slice(*record["body"])
-        arrivals = tuple(map(Arrival, *(numbers[field::4] for field in range(4))))
-        frame = found_frame(
-            self.blank, self.layout, samples, arrivals, body, slice(*record["heard"])
-        )
-        if "channel" not in record:
-            return frame
-        length, guard = record["window"]
-        frame = frame.replace(
-            window=dataclasses.replace(frame.window, length=length, guard=guard),
-            estimated=record["estimated"],
-            given_channel=ChannelState.from_tag(record["channel"]),
-            given_delta=_delta(record),
-        )
-        stretches, parts = [], record["stretches"]
-        for part, stop in zip(parts, [*(p["start"] for p in parts[1:]), body.stop], strict=False):
-            channel = ChannelState.from_tag(part["channel"])
-            stretch = frame.stretch(part["start"], stop, channel)
-            stretches.append(stretch.replace(given_channel=channel, given_delta=_delta(part)))
-        return frame.replace(stretches=tuple(stretches))
+        frame = found_frame(self.blank, self.layout, record.get("samples", item), *place_of(record))
+        return with_design(frame, record) if "channel" in record else frame
 
 
 def found_frame(
@@ -204,10 +160,6 @@ def found_frame(
         known=blank.known if is_usual else placed_pilots(layout, periods, arrivals),
         memo={} if periods == blank.periods else {"outgrown": True},
     )
-
-
-def _delta(record: Mapping[str, Any]) -> Delta | None:
-    return Delta(*record["delta"]) if record["delta"] else None
 
 
 def blank_frame(

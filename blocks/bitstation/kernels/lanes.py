@@ -171,6 +171,16 @@ def across(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def folded(_: Any, real: Any, imaginary: Any) -> Any:
+    """A complex value whose sums `across` are those of two wide vectors."""
+
+    def emit(builder: Any, x: Any, y: Any) -> tuple[Any, Any]:
+        return builder.fadd(*x), builder.fadd(*y)
+
+    return _on_parts(_COMPLEX, (real, imaginary), emit)
+
+
+@intrinsic
 def across_four(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """`across` for four complex values at once, as a 256-bit vector of four complex64."""
 

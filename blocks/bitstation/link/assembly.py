@@ -2,10 +2,11 @@
 
 import bisect
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from bitstation.waveform.packets import Packet
+from bitstation.waveform.packets import Header
 
 
 class Loss(NamedTuple):
@@ -27,7 +28,6 @@ class Assembly:
     def __init__(self, user: int, path: Path, capacity: int) -> None:
         self.user = user
         self.length = 0
-        self.foreign = 0
         self._path = path
         self._capacity = capacity
         self._file = path.open("wb", buffering=0)
@@ -43,20 +43,32 @@ class Assembly:
         """Whether no packet has come."""
         return self._transfer is None
 
-    def add(self, packet: Packet) -> None:
-        """Store a packet. One of another file is only counted, and a repeat changes nothing."""
-        transfer, sequence, length, is_total, payload = packet
-        self._transfer = transfer if self._transfer is None else self._transfer
-        if transfer != self._transfer or (is_total and self._total not in (None, length)):
-            self.foreign += 1
-            return
-        self._total = length if is_total else self._total
-        self.length = max(self.length, length)
-        if self._is_new(sequence):
-            if sequence * self._capacity != self._offset + len(self._pending):
-                self.write()
-                self._offset = sequence * self._capacity
-            self._pending += payload
+    def add(self, headers: Sequence[Header | None], payloads: bytes) -> list[int]:
+        """Store some packets, whose payloads follow each other, each padded to the capacity.
+
+        A repeat or a None changes nothing. The places of other files' packets are returned.
+        """
+        capacity, strays = self._capacity, []
+        for index, header in enumerate(headers):
+            if not header:
+                continue
+            transfer, sequence, length, is_total = header
+            if self._transfer is None:
+                self._transfer = transfer
+            if transfer != self._transfer or (is_total and self._total not in (None, length)):
+                strays.append(index)
+                continue
+            if is_total:
+                self._total = length
+            if length > self.length:
+                self.length = length
+            if self._is_new(sequence) and (used := length - sequence * capacity) > 0:
+                if sequence * capacity != self._offset + len(self._pending):
+                    self.write()
+                    self._offset = sequence * capacity
+                first = index * capacity
+                self._pending += payloads[first : first + (used if used < capacity else capacity)]
+        return strays
 
     def _is_new(self, sequence: int) -> bool:
         """Whether that packet had not come, which it now has."""

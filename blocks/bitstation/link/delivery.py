@@ -5,6 +5,7 @@ import os
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,13 @@ from bitstation.link.assembly import Assembly, Loss
 from bitstation.link.settings import LinkSettings
 from bitstation.runtime.block import Sink, param
 from bitstation.runtime.stream import Stream
-from bitstation.waveform.packets import Packet
 
 REPORT = "frames.csv"
 REPORT_VERSION = 2
 _HEADING = "version,frame,start,user,sequence,crc,delay,offset,sinr_db,delay_spread,doppler\n"
-_MEASURES = ("delay", "offset", "sinr", "spread", "doppler")
+_FIGURES = "%.3f,%.3e,%.2f,%.3f,%.1e\n"
+_PASSED, _FAILED = f"%s,%d,%d,pass,{_FIGURES}", f"%s,%d,,fail,{_FIGURES}"
+_TAGS = ("packets", "burst", "quality")
 _KEPT_FRAMES = 16
 # A user who sent nothing is seldom measured above this SINR, of −10 dB.
 _FAINTEST = 0.1
@@ -102,7 +104,9 @@ class PayloadSink(Sink):
         self._frames, self._good = 0, [0] * users
         self._failed_sinrs = [0.0] * users
         self._other_start: int | None = None
-        self._sums, self._present = np.zeros((users, len(_MEASURES))), [0] * users
+        self._strays = 0
+        # Each user's delay, offset, SINR, spread and Doppler, over the frames that it was heard in.
+        self._sums, self._present = [[0.0] * 5 for _ in range(users)], [0] * users
         self._profiles: deque[list[Any]] = deque(maxlen=_KEPT_FRAMES)
         self._symbols = deque([np.empty((0, users), np.complex64)], _KEPT_FRAMES)
         *paths, report = [Path(os.devnull)] * (users + 1)
@@ -116,62 +120,58 @@ class PayloadSink(Sink):
     def work(self, frames: Array) -> None:
         self._symbols += [tag.value for tag in self.tags("symbols")]
         self._profiles += [tag.value for tag in self.tags("profile")]
-        tags = (self.tags(key) for key in ("packets", "burst", "quality"))
-        users, rows, heard = self.settings.users, [], []
-        measured: list[float] = []
-        # A detector of the user's own may tag only the first three measures.
-        defaults = {"spread": [0.0] * users, "doppler": [0.0] * users}
-        data, capacity = frames.tobytes(), self._capacity
-        for index, (packets, burst, quality) in enumerate(zip(*tags, strict=True)):
-            values, start = defaults | quality.value, burst.value["start"]
+        headers, bursts, qualities = ([tag.value for tag in self.tags(key)] for key in _TAGS)
+        starts = [burst["start"] for burst in bursts]
+        self._assemble(frames, headers, starts)
+        rows: list[str] = []
+        users, still = range(self.settings.users), [0.0] * self.settings.users
+        for own, start, quality in zip(headers, starts, qualities, strict=True):
             opening = f"{REPORT_VERSION},{self._frames},{start}"
-            columns = (
-                packets.value,
-                heard_users(packets.value, values),
-                zip(*map(values.get, _MEASURES), strict=True),
-            )
-            for user, (header, is_present, measures) in enumerate(zip(*columns, strict=True)):
-                if not is_present:
-                    continue
-                delay, offset, sinr, spread, doppler = measures
+            self._frames += 1
+            # A detector of the user's own may tag only the first three measures.
+            spreads, dopplers = quality.get("spread", still), quality.get("doppler", still)
+            measures = quality["delay"], quality["offset"], quality["sinr"], spreads, dopplers
+            columns = zip(users, own, *measures, strict=True)
+            heard = compress(columns, heard_users(own, quality))
+            for user, header, delay, offset, sinr, spread, doppler in heard:
+                sums = self._sums[user]
+                sums[:] = (
+                    sums[0] + delay,
+                    sums[1] + offset,
+                    sums[2] + sinr,
+                    sums[3] + spread,
+                    sums[4] + doppler,
+                )
+                self._present[user] += 1
+                figures = delay, offset, _decibels(sinr), spread, doppler
                 if header:
-                    first = (index * users + user) * capacity
-                    used = min(max(header[2] - header[1] * capacity, 0), capacity)
-                    self._store(user, Packet._make((*header, data[first : first + used])))
                     self._good[user] += 1
+                    rows.append(_PASSED % (opening, user, header[1], *figures))
                 else:
                     self._failed_sinrs[user] += sinr
-                self._present[user] += 1
-                heard.append(user)
-                measured += measures
-                fate = f"{header[1]},pass" if header else ",fail"
-                rows.append(
-                    f"{opening},{user},{fate},{delay:.3f},{offset:.3e},{_decibels(sinr):.2f},"
-                    f"{spread:.3f},{doppler:.1e}\n"
-                )
-            self._frames += 1
-            if self._other_start is None and any(one.foreign for one in self._assemblies):
-                self._other_start = start
-        np.add.at(self._sums, heard, np.reshape(measured, (-1, len(_MEASURES))))
-        for assembly in self._assemblies:
-            assembly.write()
+                    rows.append(_FAILED % (opening, user, *figures))
         self._report.write("".join(rows))
         self._report.flush()
 
-    def _store(self, user: int, packet: Packet) -> None:
-        self._assemblies[user].add(packet)
+    def _assemble(self, frames: Array, headers: list[Any], starts: list[int]) -> None:
+        strays = []
+        for assembly, own in zip(self._assemblies, zip(*headers, strict=True), strict=True):
+            strays += assembly.add(own, frames[:, assembly.user].tobytes())
+            assembly.write()
+        if strays and self._other_start is None:
+            self._other_start = starts[min(strays)]
+        self._strays += len(strays)
 
     def flush(self) -> None:
         if self._other_start is not None:
-            count = sum(assembly.foreign for assembly in self._assemblies)
             advice = (
                 f"; `skip={int((self._other_start - 4) * self.sps)}` reads from there"
                 if self.sps
                 else ""
             )
             warn(
-                f"{count} frames from symbol {self._other_start:,} on belong to other files, and "
-                f"were not written{advice}"
+                f"{self._strays} frames from symbol {self._other_start:,} on belong to other "
+                f"files, and were not written{advice}"
             )
         for assembly in self._assemblies:
             if self._is_silent(assembly):
@@ -188,7 +188,7 @@ class PayloadSink(Sink):
         by_chance = 4 * math.sqrt(self.settings.antennas) / self.settings.layout.preamble
         others_heard = any(self._good)
         # A few frames pass for present by chance, so the mean is over all that were found.
-        is_faint = self._sums[assembly.user, 2] <= by_chance * self._frames
+        is_faint = self._sums[assembly.user][2] <= by_chance * self._frames
         is_absent = self._frames > 0 and not self._present[assembly.user]
         return is_absent or (assembly.is_empty and others_heard and bool(is_faint))
 
@@ -200,7 +200,7 @@ class PayloadSink(Sink):
 
     def report(self) -> Reception:
         counts = np.array([count or math.nan for count in self._present])
-        delays, offsets, sinrs, spreads, dopplers = (self._sums.T / counts).tolist()
+        delays, offsets, sinrs, spreads, dopplers = (np.transpose(self._sums) / counts).tolist()
         heard = [a for a in self._assemblies if self._frames and not self._is_silent(a)]
         users = [
             {
@@ -227,4 +227,4 @@ class PayloadSink(Sink):
 
 
 def _decibels(ratio: float) -> float:
-    return 10 * math.log10(max(ratio, 1e-6))
+    return -60.0 if ratio < 1e-6 else 10 * math.log10(ratio)

@@ -6,15 +6,15 @@ import numpy as np
 
 from bitstation.arrays import Array
 from bitstation.detection.blocks import require_selected
-from bitstation.detection.exchange import Detection
+from bitstation.detection.exchange import Detection, Detections
 from bitstation.estimation.composition import channel_during
-from bitstation.frames.record import Frames
 from bitstation.frames.streams import FrameReader
 from bitstation.link.pipeline import Pipeline
 from bitstation.link.settings import LinkSettings
+from bitstation.runtime.batches import tag_each
 from bitstation.runtime.block import Block, param
 from bitstation.runtime.compiling import look_ahead
-from bitstation.runtime.stream import Carried, Stream, StreamMismatch
+from bitstation.runtime.stream import Stream, StreamMismatch
 from bitstation.waveform.framing import FRAME_BITS
 
 
@@ -64,38 +64,37 @@ class FrameDetector(Block):
         return Stream("float32", FRAME_BITS, (layout.users, layout.codewords, layout.code_length))
 
     def work(self, bursts: Array) -> Array:
-        detections = self._pipeline.detect(Frames(self._reader.read(self, bursts)))
-        for offset, found in enumerate(detections, self.offset):
-            self.add_tag(offset, "quality", quality(found))
-            if self.tag_symbols:
-                self.add_tag(offset, "symbols", found.symbols[: self.tag_symbols])
-                self.add_tag(offset, "profile", _profile(found))
-        return np.stack([found.llrs for found in detections])
+        detections = self._pipeline.detect(self._reader.read(self, bursts))
+        tag_each(self, self.offset, "quality", qualities(detections))
+        for offset, found in enumerate(detections if self.tag_symbols else (), self.offset):
+            self.add_tag(offset, "symbols", found.symbols[: self.tag_symbols])
+            self.add_tag(offset, "profile", _profile(found))
+        detections.llrs.setflags(write=False)
+        return detections.llrs
 
 
-def quality(found: Detection) -> Carried:
-    """The value of the tag `quality`."""
-    frame, channel = found.frame, found.frame.channel
-    users, wanted = frame.users, frame.wanted
-    delays, offsets = channel.mean_delays.tolist(), (channel.frequencies + found.carriers).tolist()
-    spreads = [0.0] * users if channel.is_flat else channel.delay_spreads.tolist()
-    present = [False] * users
-    for arrival in wanted:
-        user = arrival.user
-        present[user] = True
-        if len(frame.arrivals) > users or frame.symbols > frame.duration:
-            own = channel_during(frame, arrival)
-            delays[user] = float(own.mean_delays[user]) + arrival.start - frame.body.start
-            offsets[user] = float(own.frequencies[user] + found.carriers[user])
-            spreads[user] = float(own.delay_spreads[user])
-    return Carried(
-        delay=delays,
-        offset=offsets,
-        sinr=(1 / found.variance).tolist(),
-        spread=spreads,
-        doppler=[0.0] * users if frame.doppler is None else frame.doppler.tolist(),
-        present=present,
-    )
+def qualities(found: Detections) -> list[dict[str, list[Any]]]:
+    """The values of the tag `quality`."""
+    channels, users = [frame.channel for frame in found.frames], found.frames[0].users
+    offsets = np.array([channel.frequencies for channel in channels]) + found.carriers
+    columns = found.frames, channels, offsets.tolist(), (1 / found.variance).tolist()
+    values = []
+    for index, (frame, channel, offset, sinr) in enumerate(zip(*columns, strict=True)):
+        quality = {
+            "delay": channel.mean_delays.tolist(),
+            "offset": offset,
+            "sinr": sinr,
+            "spread": [0.0] * users if channel.is_flat else channel.delay_spreads.tolist(),
+            "doppler": [0.0] * users if frame.doppler is None else frame.doppler.tolist(),
+            "present": [frame.is_aligned] * users,
+        }
+        for arrival in () if frame.is_aligned else frame.wanted:
+            own, user = channel_during(frame, arrival), arrival.user
+            quality["delay"][user] = float(own.mean_delays[user]) + arrival.start - frame.body.start
+            quality["offset"][user] = float(own.frequencies[user] + found.carriers[index, user])
+            quality["spread"][user], quality["present"][user] = float(own.delay_spreads[user]), True
+        values.append(quality)
+    return values
 
 
 def _profile(found: Detection) -> list[Any]:

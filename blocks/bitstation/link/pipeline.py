@@ -1,6 +1,6 @@
 """The receiver's stages behind the search, as blocks, sweeps and stress tests all run them."""
 
-from bitstation.detection.exchange import Detection, Exchange
+from bitstation.detection.exchange import Detections, Exchange
 from bitstation.detection.settling import Settler
 from bitstation.estimation.step import Estimation
 from bitstation.frames.record import Frame, Frames
@@ -30,7 +30,7 @@ class Pipeline:
             passes=settings.passes,
         )
 
-    def detect(self, frames: Frames) -> list[Detection]:
+    def detect(self, frames: Frames) -> Detections:
         """Run whichever stages the frames have not passed yet."""
         stages = self.stages
         if frames[0].given_channel is None:

@@ -124,7 +124,7 @@ def _score(settings: LinkSettings, coded: bool, drawn: Draw, detection: Detectio
 
 def detect_draws(
     draws: Sequence[Draw], settings: LinkSettings, *, csi: str, quantised: bool = True
-) -> list[Detection]:
+) -> Sequence[Detection]:
     """What the receiver's pipeline makes of some draws' samples."""
     seen = (_observe(d, settings, d.channel if csi == "known" else None, quantised) for d in draws)
     return _pipeline(settings).detect(Frames(seen))

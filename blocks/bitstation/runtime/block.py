@@ -3,7 +3,8 @@
 import dataclasses
 import operator
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 from bitstation.arrays import Array
@@ -106,8 +107,9 @@ class Position:
         self.offset = 0
         self.produced = 0
         self.tags: Sequence[Sequence[Tag]] = ()
-        self.added: list[tuple[int, Tag]] = []
+        self.added: defaultdict[int, list[Tag]] = defaultdict(list)
         self.finished = False
+        self.allocators: Sequence[Callable[[int], Array]] = ()
 
 
 def _port_index(names: Sequence[str], port: int | str) -> int:
@@ -160,7 +162,7 @@ class _Running:
     def add_tag(self, offset: int, key: str, value: Any = None, port: int | str = 0) -> None:
         """Tag the output item at an absolute offset, which must not have left yet."""
         tag = Tag(operator.index(offset), str(key), snapshot(value))
-        self._runtime_position.added.append((_port_index(self.outputs, port), tag))
+        self._runtime_position.added[_port_index(self.outputs, port)].append(tag)
 
     def finish(self) -> None:
         """Take no more input after this call of `work`. Blocks that feed only this one end too."""

@@ -18,7 +18,7 @@ KILL_AFTER_SECONDS = 3.0
 
 @dataclass
 class Job:
-    """One worker's share of a graph. `memory` and the bells are inherited file descriptors."""
+    """One worker's share of a graph. `memory`, `arenas` and the bells are file descriptors."""
 
     tasks: list[TaskSpec]
     links: list[LinkSpec]
@@ -27,8 +27,15 @@ class Job:
     folder: Path
     launcher: int
     memory: int
+    arenas: int | None
     own_bell: int
     bell_of_task: list[int]
+
+    @property
+    def descriptors(self) -> list[int]:
+        """Those that the worker must inherit."""
+        arenas = [] if self.arenas is None else [self.arenas]
+        return [self.memory, *arenas, self.own_bell, *self.bell_of_task]
 
 
 def send(connection: Connection, *message: Any, by_value: bool = False) -> None:

@@ -2,6 +2,7 @@
 
 ZeroMQ's own bound counts messages, so it is turned off. The giver instead reads the queue's fill
 from shared counters, and sleeps on a pipe, its doorbell, that the taker rings as it makes room.
+Items that fit in the link's arena stay there, and only their header is sent.
 """
 
 import os
@@ -9,9 +10,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 import zmq
 
+from bitstation.arrays import Array
 from bitstation.runtime import wire
+from bitstation.runtime.arena import Arena
 from bitstation.runtime.counters import SENT, TAKEN
 from bitstation.runtime.layout import LinkSpec
 from bitstation.runtime.links import Inlet, Outlet
@@ -33,33 +37,70 @@ class IpcOutlet(Outlet):
     """The giver's end. It greets the taker, which proves that the two are connected."""
 
     def __init__(
-        self, link: LinkSpec, row: Any, queue_bytes: int, socket: Socket, folder: Path
+        self,
+        link: LinkSpec,
+        row: Any,
+        queue_bytes: int,
+        arena: Arena | None,
+        socket: Socket,
+        folder: Path,
     ) -> None:
         super().__init__(link.index, row, queue_bytes, link.is_dealt)
-        self._socket = socket
+        self._arena, self._socket = arena, socket
+        self._lent: tuple[int, Array] | None = None
         socket.sndhwm = 0
         socket.reconnect_ivl = _RECONNECT_MILLISECONDS
         socket.copy_threshold = COPY_BELOW_BYTES
         socket.connect(_address(folder, link))
         socket.send_multipart([wire.pack_header("hello"), b""])
 
+    def lend(self, size: int) -> Array | None:
+        self._lent = None
+        if self._arena and (page := self._arena.find(size)):
+            self._lent = page, self._arena.view(page, size)
+        return self._lent and self._lent[1]
+
     def send(self, chunk: Chunk) -> None:
         if self.closed:
             return
-        header = wire.pack_header("end") if chunk is END else wire.pack_chunk(chunk)
-        self._row[SENT] += max(len(header) + chunk.data.nbytes, self._least_cost)
+        page, size = self._share(chunk.data), chunk.data.nbytes
+        if page:
+            header, payload = wire.pack_chunk(chunk, shared=[page, size]), b""
+        else:
+            header = wire.pack_header("end") if chunk is END else wire.pack_chunk(chunk)
+            payload = wire.raw_items(chunk.data)
+        self._row[SENT] += max(len(header) + size, self._least_cost)
         self._socket.send(header, _MORE)
-        self._socket.send(wire.raw_items(chunk.data), copy=False)
+        self._socket.send(payload, copy=False)
+
+    def _share(self, data: Array) -> int | None:
+        """Put the items in the arena, unless they were made there, and return their page."""
+        if not (self._lent and data.base is self._lent[1] and data.nbytes == self._lent[1].size):
+            space = self.lend(data.nbytes)
+            if space is not None:
+                space[:] = data.reshape(-1).view(np.uint8)
+        if not (self._arena and self._lent):
+            return None
+        (page, _), self._lent = self._lent, None
+        self._arena.claim(page, data.nbytes)
+        return page
 
 
 class IpcInlet(Inlet):
     """The taker's end."""
 
     def __init__(
-        self, link: LinkSpec, row: Any, queue_bytes: int, socket: Socket, folder: Path, bell: int
+        self,
+        link: LinkSpec,
+        row: Any,
+        queue_bytes: int,
+        arena: Arena | None,
+        socket: Socket,
+        folder: Path,
+        bell: int,
     ) -> None:
         super().__init__(link.index, row, queue_bytes, link.is_dealt)
-        self.socket = socket
+        self._arena, self.socket = arena, socket
         self._stream = link.stream
         self._bell = bell
         self._freed = 0
@@ -77,9 +118,11 @@ class IpcInlet(Inlet):
             raw = self.socket.recv(_NOW)
         except zmq.Again:
             return None
-        payload = self.socket.recv(copy=False)
-        self._free(max(len(raw) + len(payload), self._least_cost))
+        payload: Any = self.socket.recv(copy=False)
         header = wire.unpack_header(raw)
+        if self._arena and "shared" in header:
+            payload = self._arena.borrow(*header["shared"])
+        self._free(max(len(raw) + len(payload), self._least_cost))
         return END if header["type"] == "end" else wire.unpack_chunk(header, payload, self._stream)
 
     def close(self) -> None:

@@ -121,7 +121,7 @@ def _spawn(job: Job, connection: Connection) -> subprocess.Popen[bytes]:
         descriptors = [file.fileno(), connection.fileno()]
         return subprocess.Popen(
             [sys.executable, "-c", f"import {__name__} as m; m.serve_spawned(*{descriptors})"],
-            pass_fds=[*descriptors, job.memory, job.own_bell, *job.bell_of_task],
+            pass_fds=[*descriptors, *job.descriptors],
             env={**os.environ, **_ONE_THREAD, "PYTHONPATH": os.pathsep.join(map(str, sys.path))},
         )
 

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from typing import Any
 
+from bitstation.arrays import Array
 from bitstation.runtime.counters import CLOSED, SENT, TAKEN
 from bitstation.runtime.stream import END, Chunk
 
@@ -35,6 +36,10 @@ class Outlet(Link, ABC):
     def has_room(self) -> bool:
         """Whether the queue is below its bound."""
         return bool(self._row[SENT] - self._row[TAKEN] < self._queue_bytes or self._row[CLOSED])
+
+    def lend(self, size: int) -> Array | None:
+        """Bytes from which the next chunk would leave without a copy, if the link has such."""
+        return None
 
     @abstractmethod
     def send(self, chunk: Chunk) -> None:

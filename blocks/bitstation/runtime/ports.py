@@ -90,7 +90,7 @@ class OutputPort:
         self.routes = [deque(route) for route in routes]
         self.produced = 0
         self._stream = stream
-        self._dtype = np.dtype(stream.dtype)
+        self._dtype, self._item_bytes = np.dtype(stream.dtype), stream.item_bytes
         # Tags wait here for their items, by rank, which orders the tags that share an item.
         self._held: dict[int, deque[Tag]] = {}
 
@@ -108,6 +108,14 @@ class OutputPort:
     def next_tag(self) -> Tag | None:
         """The first tag whose item has not left."""
         return min((self._held[rank][0] for rank in sorted(self._held)), key=OFFSET, default=None)
+
+    def allocate(self, count: int) -> Array:
+        """Room for the next items, if possible where their only taker will read them."""
+        shape, size = (count, *self._stream.shape), count * self._item_bytes
+        space = self.routes[0][0].lend(size) if len(self.routes) == 1 else None
+        if space is None:
+            return np.empty(shape, self._dtype)
+        return space.view(self._dtype).reshape(shape)
 
     def conform(self, returned: Any, shared: bool) -> Array:
         """A read-only, contiguous array of the declared type that nobody will write to."""

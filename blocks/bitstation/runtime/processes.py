@@ -15,6 +15,7 @@ from typing import Any
 
 from bitstation.errors import BlockError, InputError
 from bitstation.runtime import control
+from bitstation.runtime.arena import open_arenas
 from bitstation.runtime.block import Position
 from bitstation.runtime.control import TICK_SECONDS, Job
 from bitstation.runtime.counters import STATE, WORKING, Counters
@@ -88,6 +89,9 @@ class ProcessRun(Run):
             for descriptor in (end for ends in bells.values() for end in ends):
                 descriptors.callback(os.close, descriptor)
                 os.set_blocking(descriptor, False)
+            arenas = open_arenas(len(layout.links), layout.queue_bytes)
+            if arenas is not None:
+                descriptors.callback(os.close, arenas)
             for process, (own_bell, _) in bells.items():
                 job = Job(
                     tasks=[task for task in layout.tasks if task.process == process],
@@ -97,6 +101,7 @@ class ProcessRun(Run):
                     folder=self._folder,
                     launcher=os.getpid(),
                     memory=self._memory.fileno(),
+                    arenas=arenas,
                     own_bell=own_bell,
                     bell_of_task=[bells[task.process][1] for task in layout.tasks],
                 )

@@ -23,17 +23,28 @@ class Tag(NamedTuple):
     value: Any = None
 
 
-class Carried(dict[str, Any]):
-    """A tag's value that nobody changes, so that within a process it passes without a copy.
+class Carried:
+    """A tag's value that is made into plain data only if it has to leave its process."""
 
-    `source` is the object that it describes. It does not cross an edge, where the value becomes a
-    plain dict.
-    """
+    __slots__ = ()
 
-    source: Any = None
+    def plain(self) -> dict[str, Any]:
+        """What the far end of an edge receives."""
+        raise NotImplementedError
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (self.plain(),)
+
+    def __repr__(self) -> str:
+        return repr(self.plain())
 
 
-_NEVER_COPIED = frozenset({*_PLAIN_TYPES, type(None), Carried})
+def plain_value(value: Any) -> Any:
+    """A tag's value, with a `Carried` one made plain."""
+    return value.plain() if isinstance(value, Carried) else value
+
+
+_NEVER_COPIED = frozenset({*_PLAIN_TYPES, type(None)})
 
 
 class Chunk(NamedTuple):
@@ -173,7 +184,7 @@ def snapshot(value: Any) -> Any:
         return np.array(value, dtype, order="C")
     if isinstance(value, (dict, Mapping)):  # The first is much the quicker to test.
         return {snapshot(key): snapshot(item) for key, item in value.items()}
-    if isinstance(value, np.number | np.bool_):
+    if isinstance(value, np.number | np.bool_ | Carried):
         return value
     for plain in _PLAIN_TYPES:
         if isinstance(value, plain):

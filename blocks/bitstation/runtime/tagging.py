@@ -1,7 +1,7 @@
 """Moving tags from a block's inputs, and from its own `add_tag`, to its outputs."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from bitstation.runtime.block import Block
 from bitstation.runtime.ports import OFFSET, OutputPort
@@ -23,7 +23,7 @@ class TagMover:
         ended = self._block.ends_tags
         for rank, tags in enumerate(tags_of_inputs if self._outputs else ()):
             if tags and ended:
-                tags = [tag for tag in tags if tag.key not in ended]
+                tags = [tag for tag in tags if tag[1] not in ended]
             if tags and self._maps_offsets:
                 places = [(self._block.map_offset(tag.offset), tag) for tag in tags]
                 tags = [Tag(int(at), tag.key, tag.value) for at, tag in places if at is not None]
@@ -31,11 +31,11 @@ class TagMover:
                 for port in self._outputs:
                     self._hold(port, tags, rank)
 
-    def add(self, added: Sequence[tuple[int, Tag]]) -> None:
-        """Put the block's own tags on the outputs that they name, after those that it passes on."""
-        for index, port in enumerate(self._outputs):
-            if tags := [tag for output, tag in added if output == index]:
-                self._hold(port, tags, len(self._block.inputs))
+    def add(self, added: Mapping[int, Sequence[Tag]]) -> None:
+        """Put the block's own tags on their outputs, after those that it passes on."""
+        for index, tags in added.items():
+            if tags:
+                self._hold(self._outputs[index], tags, len(self._block.inputs))
 
     def check_all_left(self, consumed: int) -> None:
         """At the end of the input, notice tags that a lower rate has left behind."""

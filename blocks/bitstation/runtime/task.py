@@ -54,6 +54,7 @@ class Task:
                 self.block.outputs, spec.streams, spec.output_routes, strict=True
             )
         ]
+        self._position.allocators = [port.allocate for port in self._outputs]
         self._tags = TagMover(spec.name, self.block, self._outputs)
         self._routes = [route for port in self._outputs for route in port.routes]
         self._allowance = queue_bytes if len(self._inputs) > 1 else small

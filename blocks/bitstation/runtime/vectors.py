@@ -8,7 +8,7 @@ import numpy as np
 from bitstation.arrays import Array
 from bitstation.errors import InputError
 from bitstation.runtime.block import Sink, Source, param
-from bitstation.runtime.stream import Stream, Tag, can_become
+from bitstation.runtime.stream import Stream, Tag, can_become, plain_value
 
 CHUNK_BYTES = 512 << 10
 
@@ -83,7 +83,7 @@ class VectorSink(Sink):
 
     def work(self, x: Array) -> None:
         self._chunks.append(x)
-        self._tags += self.tags()
+        self._tags += [Tag(at, key, plain_value(value)) for at, key, value in self.tags()]
 
     def report(self) -> tuple[Array, list[Tag]]:
         chunks, self._chunks = self._chunks, []

@@ -5,9 +5,9 @@ Decoding builds only plain values and numeric arrays, so a message can never run
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
-from itertools import starmap
+from itertools import repeat
 from typing import Any
 
 import msgpack
@@ -23,6 +23,9 @@ _ARRAY, _SCALAR, _COMPLEX, _TUPLE = 1, 2, 3, 4
 _NUMPY_TYPES = (np.ndarray, np.generic)
 _MAX_TUPLE_DEPTH = 8
 _DECODING_ERRORS = (ValueError, TypeError, KeyError, OverflowError, msgpack.UnpackException)
+_KEPT_BUFFER_BYTES = 1 << 20
+
+_idle_packers: list[Any] = []
 
 
 class MalformedMessage(InputError):
@@ -44,7 +47,7 @@ def pack_header(kind: str, **fields: Any) -> bytes:
 def unpack_header(raw: bytes) -> dict[str, Any]:
     """Decode a header, and check its version and that it has a type."""
     try:
-        header = _unpack(raw, 0)
+        header = msgpack.unpackb(raw, ext_hook=_EXTENSION_HOOK, strict_map_key=False)
     except _DECODING_ERRORS as error:
         raise MalformedMessage(error) from None
     if not isinstance(header, dict) or type(header.get("version")) is not int:
@@ -59,9 +62,9 @@ def unpack_header(raw: bytes) -> dict[str, Any]:
     return header
 
 
-def pack_chunk(chunk: Chunk) -> bytes:
+def pack_chunk(chunk: Chunk, **fields: Any) -> bytes:
     """The header that goes before a chunk's items."""
-    return pack_header("data", offset=chunk.offset, tags=list(map(list, chunk.tags)))
+    return pack_header("data", offset=chunk.offset, tags=list(map(list, chunk.tags)), **fields)
 
 
 def raw_items(data: Array) -> Any:
@@ -74,13 +77,14 @@ def unpack_chunk(header: Mapping[str, Any], payload: Any, stream: Stream) -> Chu
     """Rebuild a chunk as a read-only view of `payload`."""
     try:
         data = np.frombuffer(payload, stream.dtype).reshape(-1, *stream.shape)
-        offset, tags = header["offset"], list(starmap(Tag, header["tags"]))
+        offset, tags = header["offset"], list(map(tuple.__new__, repeat(Tag), header["tags"]))
+        places = [(at, key) for at, key, _ in tags]
     except _DECODING_ERRORS as error:
         raise MalformedMessage(error) from None
     if type(offset) is not int or not len(data):
         raise MalformedMessage("it has no offset or no items")
     end = offset + len(data)
-    for at, key, _ in tags:
+    for at, key in places:
         if type(at) is not int or type(key) is not str:
             raise MalformedMessage("a tag has no offset or no key")
         if not offset <= at < end:
@@ -135,23 +139,31 @@ def _read_fields(described: Any) -> np.dtype[Any]:
 
 
 def _pack(value: Any) -> bytes:
-    packer = msgpack.Packer(default=_pack_extension, strict_types=True, buf_size=4096)
-    return bytes(packer.pack(value))
+    # Making a packer costs more than using it, and a nested value needs one of its own.
+    try:
+        packer = _idle_packers.pop()
+    except IndexError:
+        packer = msgpack.Packer(default=_pack_extension, strict_types=True, buf_size=4096)
+    packed: bytes = packer.pack(value)
+    if len(packed) <= _KEPT_BUFFER_BYTES:
+        _idle_packers.append(packer)
+    return packed
 
 
 def _pack_extension(value: Any) -> Any:
-    if isinstance(value, _NUMPY_TYPES):
+    if isinstance(value, tuple):
+        code, content = _TUPLE, _pack(list(value))
+    elif isinstance(value, _NUMPY_TYPES):
         code = _ARRAY if isinstance(value, np.ndarray) else _SCALAR
         content = _array_prefix(value.dtype, value.shape) + value.tobytes()
-        # The constructor's checks would cost more than the packing.
-        return tuple.__new__(msgpack.ExtType, (code, content))
-    if isinstance(value, Carried):
-        return dict(value)
-    if isinstance(value, complex):
-        return msgpack.ExtType(_COMPLEX, _pack([value.real, value.imag]))
-    if isinstance(value, tuple):
-        return msgpack.ExtType(_TUPLE, _pack(list(value)))
-    raise TypeError(f"{value!r} cannot be sent between processes")
+    elif isinstance(value, complex):
+        code, content = _COMPLEX, _pack([value.real, value.imag])
+    elif isinstance(value, Carried):
+        return value.plain()
+    else:
+        raise TypeError(f"{value!r} cannot be sent between processes")
+    # The constructor's checks would cost more than the packing.
+    return tuple.__new__(msgpack.ExtType, (code, content))
 
 
 @lru_cache(maxsize=256)
@@ -162,27 +174,29 @@ def _array_prefix(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
     return packed[: len(packed) - size]
 
 
-def _unpack(raw: bytes, depth: int) -> Any:
-    # Each level is a C call with a large frame, so unbounded nesting would overflow the stack.
-    if depth > _MAX_TUPLE_DEPTH + 1:
-        raise ValueError("its values are nested too deeply")
-    hook = partial(_unpack_extension, depth + 1)
-    return msgpack.unpackb(raw, ext_hook=hook, strict_map_key=False)
+def _unpack_extension(inner: Callable[[int, bytes], Any], code: int, raw: bytes) -> Any:
+    if code in (_TUPLE, _COMPLEX):
+        fields = msgpack.unpackb(raw, ext_hook=inner, strict_map_key=False)
+        return tuple(fields) if code == _TUPLE else complex(*fields)
+    if code not in (_ARRAY, _SCALAR):
+        raise ValueError(f"extension type {code} is unknown")
+    dtype, shape, content = msgpack.unpackb(raw)
+    array = np.frombuffer(bytearray(memoryview(content)), _numeric_dtype(dtype))
+    if shape != [len(array)]:
+        array = array.reshape(shape)
+    return array if code == _ARRAY else array[()]
 
 
-def _unpack_extension(depth: int, code: int, raw: bytes) -> Any:
-    if code in (_ARRAY, _SCALAR):
-        dtype, shape, content = msgpack.unpackb(raw)
-        array = np.frombuffer(bytearray(memoryview(content)), _numeric_dtype(dtype))
-        if shape != [len(array)]:
-            array = array.reshape(shape)
-        return array if code == _ARRAY else array[()]
-    fields = _unpack(raw, depth)
-    if code == _COMPLEX:
-        return complex(*fields)
-    if code == _TUPLE:
-        return tuple(fields)
-    raise ValueError(f"extension type {code} is unknown")
+def _too_deep(*_: object) -> None:
+    raise ValueError("its values are nested too deeply")
+
+
+def _extension_hook(levels: int) -> Callable[[int, bytes], Any]:
+    """Each level is a C call with a large frame, so unbounded nesting would overflow the stack."""
+    return partial(_unpack_extension, _extension_hook(levels - 1)) if levels else _too_deep
+
+
+_EXTENSION_HOOK = _extension_hook(_MAX_TUPLE_DEPTH + 1)
 
 
 @lru_cache(maxsize=64)

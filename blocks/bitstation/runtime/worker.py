@@ -14,6 +14,7 @@ import zmq
 
 from bitstation.errors import BlockError, InputError
 from bitstation.runtime import control
+from bitstation.runtime.arena import Arena
 from bitstation.runtime.control import TICK_SECONDS, Job
 from bitstation.runtime.counters import NO_LINK, Counters
 from bitstation.runtime.failure import as_block_error, blame
@@ -91,16 +92,16 @@ class Worker:
             shared = (counters.link(link.index), job.queue_bytes)
             if link.giver in own and link.taker in own:
                 inlets[link.index] = outlets[link.index] = LocalLink(link.index, *shared)
-            elif link.giver in own:
-                outlets[link.index] = IpcOutlet(link, *shared, context.socket(zmq.PUSH), job.folder)
-            elif link.taker in own:
-                inlets[link.index] = self._remote[link.index] = IpcInlet(
-                    link,
-                    *shared,
-                    context.socket(zmq.PULL),
-                    job.folder,
-                    job.bell_of_task[link.giver],
-                )
+            elif link.giver in own or link.taker in own:
+                fd = job.arenas
+                arena = None if fd is None else Arena(fd, link.index, job.queue_bytes)
+                if link.giver in own:
+                    socket = context.socket(zmq.PUSH)
+                    outlets[link.index] = IpcOutlet(link, *shared, arena, socket, job.folder)
+                else:
+                    socket, bell = context.socket(zmq.PULL), job.bell_of_task[link.giver]
+                    inlet = IpcInlet(link, *shared, arena, socket, job.folder, bell)
+                    inlets[link.index] = self._remote[link.index] = inlet
         for inlet in self._remote.values():
             while not inlet.greeted(int(1000 * TICK_SECONDS)):
                 self._obey(0)

@@ -7,7 +7,8 @@ from bitstation.arrays import Array
 from bitstation.errors import InputError
 from bitstation.frames.choices import STATISTICS
 from bitstation.frames.record import Frame, Frames
-from bitstation.frames.streams import PLANES, FrameReader, record_tag
+from bitstation.frames.streams import PLANES, FrameReader, pass_frames
+from bitstation.runtime.batches import tag_each
 from bitstation.runtime.block import Block, param
 from bitstation.runtime.stream import Stream, StreamMismatch
 from bitstation.selection.base import CRITERIA, Selector
@@ -98,9 +99,8 @@ class SampleSelector(Block):
         frames = self._reader.read(self, bursts)
         if self._reader.has_samples:
             selected = select_frames(self._selector, frames, self.keep)
-            for offset, frame in enumerate(selected, self.offset):
-                self.add_tag(offset, "record", record_tag(frame))
-                self.add_tag(offset, "pattern", frame.delta.pattern)
+            pass_frames(self, selected, bursts)
+            tag_each(self, self.offset, "pattern", [frame.delta.pattern for frame in selected])
             return bursts
         windows = []
         for offset, frame in enumerate(frames, self.offset):

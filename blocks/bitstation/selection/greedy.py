@@ -57,7 +57,7 @@ class Greedy(ModelledSelector):
         return list(_search(model, model.structured, keep, best_samples))
 
     def _design_batch(self, frames: Frames, keep: int) -> Sequence[Array | Delta]:
-        if all(frame.window.oversampling == keep for frame in frames):
+        if frames and frames[0].window.oversampling == keep:
             return [_everything(frame.antennas, frame.window.samples) for frame in frames]
         sources = pattern_sources(frames)
         designed = sorted(set(sources))

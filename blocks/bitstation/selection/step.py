@@ -21,6 +21,8 @@ def select_frames(selector: Selector, frames: Frames, keep: int) -> Frames:
     results = selector.select_batch(parts, keep)
     require_one_each(selector, results, parts)
     deltas = _all_checked(selector, results, parts, keep)
+    if parts is frames:
+        return Frames([frame.replace(given_delta=next(deltas)) for frame in frames])
     selected = []
     for frame in frames:
         stretches = tuple([part.replace(given_delta=next(deltas)) for part in frame.stretches])

@@ -20,12 +20,16 @@ class SampleBuffer:
 
     def read(self, start: int, stop: int) -> Array:
         """Items start..stop − 1, as a view where they lie in one piece."""
-        parts, at = [], self.first
-        for piece in self._pieces:
-            if at <= start and stop <= at + len(piece):
+        parts, end = [], self.end
+        # The latest pieces are the ones that are read most.
+        for piece in reversed(self._pieces):
+            at = end - len(piece)
+            if at <= start and stop <= end:
                 return piece[start - at : stop - at]
-            parts.append(piece[max(start - at, 0) : max(stop - at, 0)])
-            at += len(piece)
+            parts.insert(0, piece[max(start - at, 0) : max(stop - at, 0)])
+            if at <= start:
+                break
+            end = at
         before = min(max(self.first - start, 0), stop - start)
         after = min(max(stop - self.end, 0), stop - start - before)
         shape, dtype = parts[0].shape[1:], parts[0].dtype

@@ -6,6 +6,7 @@ import numpy as np
 
 from bitstation.arrays import Array
 from bitstation.errors import InputError
+from bitstation.runtime.batches import tag_each
 from bitstation.runtime.block import Block, param
 from bitstation.runtime.stream import Stream, StreamMismatch
 from bitstation.waveform.buffer import SampleBuffer
@@ -143,15 +144,7 @@ class Deframer(Block):
         )
 
     def work(self, frames: Array) -> Array:
-        capacity, users, packets = (
-            self._codec.capacity,
-            self.layout.users,
-            self._codec.decode(frames),
-        )
-        headers = [packet and packet[:-1] for packet in packets]
-        for offset, first in enumerate(range(0, len(packets), users), self.offset):
-            self.add_tag(offset, "packets", headers[first : first + users])
-        payloads = [
-            (packet.payload if packet else b"").ljust(capacity, b"\0") for packet in packets
-        ]
-        return np.frombuffer(b"".join(payloads), np.uint8).reshape(len(frames), users, capacity)
+        users, (headers, payloads) = self.layout.users, self._codec.decode(frames)
+        by_frame = [headers[first : first + users] for first in range(0, len(headers), users)]
+        tag_each(self, self.offset, "packets", by_frame)
+        return payloads.reshape(len(frames), users, -1)

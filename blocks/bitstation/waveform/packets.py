@@ -2,7 +2,7 @@
 
 import struct
 import zlib
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,9 @@ LONGEST_FILE = 2**32 - 1
 _HEADER = struct.Struct(">BHII")
 _CRC = struct.Struct(">I")
 _LENGTH_IS_TOTAL = 1
+
+# The fields of a `Packet` before its payload.
+Header: TypeAlias = tuple[int, int, int, bool]
 
 
 class Packet(NamedTuple):
@@ -46,6 +49,7 @@ class PacketCodec:
                 f"a frame of {self._size} bytes has no room beside its header and CRC "
                 f"({_HEADER.size + _CRC.size} bytes); raise `codewords`"
             )
+        self._row = struct.Struct(f"{_HEADER.format}{self.capacity}xI")
         self._scrambler = np.stack(
             [random_bytes("scrambler", u, self._size) for u in range(layout.users)]
         )
@@ -63,23 +67,27 @@ class PacketCodec:
             self._shape
         )
 
-    def decode(self, bits: Array) -> list[Packet | None]:
-        """Each user's packet, or None where the CRC fails. Frames may follow each other."""
-        users, size = self._scrambler.shape
-        octets = np.packbits(bits.reshape(-1, users, self._bits), axis=2)[..., :size]
-        raw = (octets ^ self._scrambler).tobytes()
-        rows = enumerate(range(0, len(raw), size))
-        return [self._parse(row % users, raw[at : at + size]) for row, at in rows]
+    def decode(self, bits: Array) -> tuple[list[Header | None], Array]:
+        """Each user's header, or None where the CRC fails, and its payload with zeros after it.
 
-    def _parse(self, user: int, raw: bytes) -> Packet | None:
-        body = raw[: -_CRC.size]
-        if _CRC.pack(zlib.crc32(body, user)) != raw[-_CRC.size :]:
-            return None
-        flags, transfer, sequence, length = _HEADER.unpack_from(body)
-        if flags >> 4 != VERSION:
-            raise InputError(
-                f"the frames are of version {flags >> 4}, and this bitstation reads {VERSION}; "
-                "upgrade it"
-            )
-        payload = body[_HEADER.size : _HEADER.size + max(length - sequence * self.capacity, 0)]
-        return Packet(transfer, sequence, length, bool(flags & _LENGTH_IS_TOTAL), payload)
+        Frames may follow each other. The payloads are uint8 (packet, byte).
+        """
+        (users, size), capacity = self._scrambler.shape, self.capacity
+        octets = np.packbits(bits.reshape(-1, users, self._bits), axis=2)[..., :size]
+        rows = (octets ^ self._scrambler).reshape(-1, size)
+        raw, payloads = rows.tobytes(), rows[:, _HEADER.size : -_CRC.size].copy()
+        headers: list[Header | None] = []
+        for row, (flags, transfer, sequence, length, crc) in enumerate(self._row.iter_unpack(raw)):
+            if zlib.crc32(raw[row * size : (row + 1) * size - _CRC.size], row % users) != crc:
+                headers.append(None)
+                payloads[row] = 0
+                continue
+            if flags >> 4 != VERSION:
+                raise InputError(
+                    f"the frames are of version {flags >> 4}, and this bitstation reads {VERSION}; "
+                    "upgrade it"
+                )
+            headers.append((transfer, sequence, length, flags & _LENGTH_IS_TOTAL > 0))
+            if (used := length - sequence * capacity) < capacity:
+                payloads[row, max(used, 0) :] = 0
+        return headers, payloads

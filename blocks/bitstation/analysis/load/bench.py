@@ -126,7 +126,7 @@ class StressTest:
         timer = PayloadTimer(
             self._seed, symbols=self._settings.layout.symbols, period=self._period, name="check"
         )
-        receiver = Receiver(self._settings, replicas=self._replicas)
+        receiver = Receiver(self._settings, replicas=self._replicas, tag_design=False)
         graph = Flowgraph().connect(player, receiver, timer)
         return graph.group(player, receiver.find("acquisition")), timer
 
