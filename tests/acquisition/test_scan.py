@@ -6,7 +6,7 @@ import pytest
 from bitstation.acquisition.scan import LARGEST_CARRIER, Scanner
 from bitstation.channel import pack_signs
 from bitstation.channel.quantiser import ONE_BIT
-from bitstation.estimation.baseband import Piece, to_baseband
+from bitstation.estimation.baseband import ALL_HEARD, to_baseband
 from bitstation.estimation.decimators import picker
 from bitstation.estimation.evidence import EVIDENCE, sight, whiten_antennas
 from reference import radio
@@ -25,7 +25,7 @@ def heard(rng, symbols, antennas, start, carrier=0.0, level=0.3, length=600):
 
 
 def baseband(samples):
-    pieces, antennas = [Piece(pack_signs(samples))], samples.shape[1]
+    pieces, antennas = [(pack_signs(samples), 0, ALL_HEARD)], samples.shape[1]
     return to_baseband(pieces, ONE_BIT, antennas, picker(1), range(len(samples)))
 
 
@@ -61,7 +61,8 @@ def test_the_scan_scores_the_correlation_of_cut_products(rng, antennas, carrier)
 def test_evidence_combines_each_sample_with_the_channel_of_the_others(rng, antennas):
     symbols = radio.qpsk(rng, 96).astype(np.complex64)
     samples = heard(rng, symbols, antennas, 50, level=1.0)
-    lag, _, evidence = sight(baseband(samples), symbols[None], np.array([[47]]), np.arange(7))[0, 0]
+    near = np.array([[47.0]]), np.zeros((1, 1)), np.arange(7)
+    lag, _, evidence = sight(baseband(samples), symbols[None, None], *near)[0, 0]
     signs = signs_of(samples[50:146])
     products = signs @ signs.conj().T
     combined = (products - np.diag(products.diagonal())) @ symbols
@@ -74,7 +75,10 @@ def test_evidence_combines_each_sample_with_the_channel_of_the_others(rng, anten
 def test_chance_keeps_to_the_bound_on_evidence(rng, level):
     band = baseband(heard(rng, radio.qpsk(rng, 3000), 8, 0, level=level, length=3000))
     symbols = radio.qpsk(rng, (1, 96)).astype(np.complex64)
-    evidence = sight(band, symbols, np.arange(2900)[None], np.arange(1))[..., EVIDENCE]
+    times = np.arange(2900.0)[None]
+    evidence = sight(band, symbols[None].repeat(2900, 1), times, 0 * times, np.arange(1))[
+        ..., EVIDENCE
+    ]
     for nats in (1, 3, 5):
         assert np.mean(evidence > nats) < np.exp(-nats)
 

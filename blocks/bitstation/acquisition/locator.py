@@ -11,7 +11,7 @@ from bitstation.arrays import Array
 from bitstation.channel.quantiser import Quantiser
 from bitstation.channel.signs import packed_width
 from bitstation.errors import warn
-from bitstation.estimation.baseband import Baseband, Piece, to_baseband
+from bitstation.estimation.baseband import ALL_HEARD, Baseband, to_baseband
 from bitstation.estimation.decimators import picker
 from bitstation.estimation.evidence import sight, whiten_antennas
 from bitstation.waveform.buffer import SampleBuffer
@@ -65,7 +65,8 @@ class Locator:
     def __init__(
         self, symbols: Array, antennas: int, oversampling: int, quantiser: Quantiser
     ) -> None:
-        self._symbols = np.ascontiguousarray(symbols.T, np.complex64)
+        self._symbols = np.array(symbols.T[None], np.complex64, order="C")
+        self._everyone = tuple(range(symbols.shape[1]))
         self.length = len(symbols)
         self.antennas, self.oversampling, self.quantiser = antennas, oversampling, quantiser
         self.mirrored = False
@@ -75,7 +76,6 @@ class Locator:
         self.sure = self._efforts[0].enough
         # Symbols that turn a step too fast or slow lose 0.2 dB.
         self.carrier_step = 1 / (4 * 2 ** math.ceil(math.log2(self.length)))
-        self._turned: dict[tuple[tuple[int, int], ...], Array] = {}
 
     def read(self, packed: SampleBuffer, first: int, stop: int) -> Array:
         """The samples of some symbol periods."""
@@ -146,7 +146,7 @@ class Locator:
         size = round(1 / (4 * self.carrier_step))
         rows = lags[:, None] + band.rate * np.arange(self.length)
         products = np.zeros((len(lags), size, band.antennas), np.complex64)
-        products[:, : self.length] = band.samples[rows] * self._symbols[user, :, None].conj()
+        products[:, : self.length] = band.samples[rows] * self._symbols[0, user, :, None].conj()
         spectra = np.fft.fft(products[:, ::2] + products[:, 1::2], size, axis=1)
         spectra = np.ascontiguousarray(spectra).view(np.float32)
         carriers = np.fft.fftfreq(size, 2)
@@ -160,7 +160,7 @@ class Locator:
         times = [one.time for one in near]
         first = math.floor(min(times)) - effort.reach - 1
         stop = math.ceil(max(times)) + effort.reach + 2 + self.length
-        pieces = [Piece(self.read(packed, first + at, stop + at), -first) for at in shifts]
+        pieces = [(self.read(packed, first + at, stop + at), -first, ALL_HEARD) for at in shifts]
         antennas = min(effort.antennas, self.antennas)
         band = to_baseband(pieces, self.quantiser, antennas, self._picker, range(first, stop))
         return whiten_antennas(band) if effort.whitened else band
@@ -169,27 +169,12 @@ class Locator:
         self, packed: SampleBuffer, due: Sequence[Found], effort: _Effort, shifts: Sequence[int]
     ) -> list[Look]:
         band = self._band(packed, due, effort, shifts)
-        steps = tuple([(one.user, round(one.carrier / self.carrier_step)) for one in due])
-        rate, reach = band.rate, effort.reach * band.rate
-        firsts = [band.row_at(one.time) - reach for one in due]
-        lags = np.arange(2 * reach + 1)
-        seen = sight(band, self._turn(steps), np.array([firsts]), lags, effort.spread * rate or 1)
-        seen += [
-            (band.time_of(first) - one.time, step * self.carrier_step - one.carrier, 0)
-            for one, (_, step), first in zip(due, steps, firsts, strict=True)
-        ]
-        return list(seen.tolist())
-
-    def _turn(self, steps: tuple[tuple[int, int], ...]) -> Array:
-        """Some users' symbols (user, symbol), each on a carrier of so many steps."""
-        if steps not in self._turned:
-            if len(self._turned) >= 4 * len(self._symbols):
-                self._turned.clear()
-            users, counts = np.transpose(steps)
-            angles = 2 * np.pi * self.carrier_step * counts[:, None] * np.arange(self.length)
-            turned = self._symbols[users] * np.exp(1j * angles)
-            self._turned[steps] = turned.astype(np.complex64)
-        return self._turned[steps]
+        users, times, carriers, _ = zip(*due, strict=True)
+        symbols = self._symbols if users == self._everyone else self._symbols.take(users, axis=1)
+        expected, rate = np.array([[times], [carriers]], float), band.rate
+        lags = np.arange(-effort.reach * rate, effort.reach * rate + 1)
+        stack = effort.spread * rate or 1
+        return list(sight(band, symbols, expected[0], expected[1], lags, stack).tolist())
 
 
 def as_found(due: Sequence[Found], look: Look) -> list[Found]:

@@ -17,7 +17,7 @@ import numpy as np
 from bitstation.arrays import Array
 from bitstation.channel.quantiser import ONE_BIT
 from bitstation.channel.signs import packed_width
-from bitstation.estimation.baseband import Piece, to_baseband
+from bitstation.estimation.baseband import ALL_HEARD, to_baseband
 from bitstation.estimation.decimators import picker
 from bitstation.estimation.evidence import whiten_antennas
 from bitstation.kernels.jit import helper, kernel
@@ -107,7 +107,7 @@ class Scanner:
         rate = self._picker.rate
         periods = range(len(signs) // self._picker.oversampling)
         band = whiten_antennas(
-            to_baseband([Piece(signs)], ONE_BIT, self._antennas, self._picker, periods)
+            to_baseband([(signs, 0, ALL_HEARD)], ONE_BIT, self._antennas, self._picker, periods)
         )
         parts = np.zeros((2 * self._antennas, products.shape[2] + rate * len(products)), np.float32)
         parts[:, : len(band.rows)] = band.rows[:, : len(parts)].T

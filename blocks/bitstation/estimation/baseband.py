@@ -1,7 +1,8 @@
 """Packed samples as floats at two a symbol, with each antenna in lanes of its own."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from bitstation.arrays import Array
 from bitstation.channel.quantiser import Quantiser
 from bitstation.estimation.decimators import Decimator
 from bitstation.kernels.jit import helper, kernel
+from bitstation.kernels.memory import Scratch, aligned
 from bitstation.kernels.samples import (
     LINE_FLOATS,
     WIDE_BYTES,
@@ -40,11 +42,9 @@ class Baseband(NamedTuple):
         """The rows of one piece."""
         return len(self.rows) // len(self.moments)
 
-    def piece(self, index: int, origin: int = 0) -> "Baseband":
-        """One piece, with its time counted from `origin` periods earlier."""
+    def piece(self, index: int) -> "Baseband":
         rows = self.rows[index * self.height : (index + 1) * self.height]
-        moments = self.moments[index : index + 1]
-        return Baseband(rows, moments, self.first + origin, self.rate, self.antennas)
+        return self._replace(rows=rows, moments=self.moments[index : index + 1])
 
     def row_at(self, time: float) -> int:
         """The row that is nearest to a time."""
@@ -59,12 +59,9 @@ class Baseband(NamedTuple):
         return self.rows.view(np.complex64)[:, : self.antennas]
 
 
-class Piece(NamedTuple):
-    """Packed (time, byte) samples, whose period `origin` is time 0. Only the `heard` ones count."""
-
-    packed: Array
-    origin: int = 0
-    heard: slice = slice(None)
+# Packed (time, byte) samples, the period of them that is time 0, and those that were heard.
+Piece: TypeAlias = tuple[Array, int, slice]
+ALL_HEARD = slice(None)
 
 
 def to_baseband(
@@ -73,29 +70,35 @@ def to_baseband(
     antennas: int,
     decimator: Decimator,
     periods: range,
+    scratch: Scratch | None = None,
 ) -> Baseband:
     """The same symbol periods of each piece, on the first `antennas` antennas.
 
-    Whatever was not heard reads as zero.
+    Whatever was not heard reads as zero. The rows are in the `scratch` space, if there is one.
     """
     m, rate, taps, offsets = decimator
     # What the taps reach, and a few samples more, since a vector may read past a narrow sample.
     before, after = periods.start * m - 2 * m, periods.stop * m + 2 * m + WIDE_BYTES
-    parts, places, done = [], [], 0
+    parts: list[Array] = []
+    places: list[int] = []
+    done = 0
     for packed, origin, heard in pieces:
         first, stop, _ = heard.indices(len(packed))
-        first = max(first, origin * m + before)
-        parts.append(part := packed[first : max(min(stop, origin * m + after), first)])
-        places.append((done + (origin + periods.start) * m - first, done, done + len(part)))
-        done += len(part)
-    packed = np.concatenate([*parts, np.zeros((WIDE_BYTES, packed.shape[1]), np.uint8)])
+        earliest, latest = origin * m + before, origin * m + after
+        first = first if first > earliest else earliest
+        parts.append(part := packed[first : max(stop if stop < latest else latest, first)])
+        places += done + earliest + 2 * m - first, done, (done := done + len(part))
+    packed = np.concatenate([*parts, _padding(packed.shape[1])])
     lanes = lanes_for(antennas)
     moments = np.empty((len(pieces), 2, lanes), np.float32)
-    size = len(pieces) * len(periods) * rate * lanes
-    space = np.empty(size + LINE_FLOATS, np.float32)
-    at = _decimate(packed, np.array(places), quantiser.bits, m, taps, offsets, space, moments)
-    rows = space[at : at + size].reshape(-1, lanes)
+    rows = (scratch or aligned)(len(pieces) * len(periods) * rate, lanes)
+    _decimate(packed, np.array(places), quantiser.bits, m, taps, offsets, rows, moments)
     return Baseband(rows, moments, periods.start, rate, antennas)
+
+
+@lru_cache
+def _padding(width: int) -> Array:
+    return np.zeros((WIDE_BYTES, width), np.uint8)
 
 
 @kernel
@@ -106,23 +109,19 @@ def _decimate(
     step: int,
     taps: Array,
     offsets: Array,
-    space: Array,
+    rows: Array,
     moments: Array,
-) -> int:
-    """Fill `space` with the rows, from the offset that is returned.
-
-    A row of `places` has the sample that opens a piece's first period, then its first and its end.
-    """
+) -> None:
+    """`places` has for each piece the sample that opens its first period, its first and its end."""
     rate, length = taps.shape
     pieces, _, lanes = moments.shape
-    periods = (len(space) - LINE_FLOATS) // (pieces * rate * lanes)
-    rows, width = space[line_start(space) :], packed.shape[1]
+    periods, width = len(rows) // (pieces * rate), packed.shape[1]
     reach = offsets[-1] - offsets[0] + length
     levels = np.zeros((_PERIODS * step + reach) * WIDE_LANES + LINE_FLOATS, np.float32)
     levels = levels[line_start(levels) :]
     for job in range(0, pieces * lanes, WIDE_LANES):
         piece, lane = divmod(job, lanes)
-        origin, low, high = places[piece, 0], places[piece, 1], places[piece, 2]
+        origin, low, high = places[3 * piece], places[3 * piece + 1], places[3 * piece + 2]
         mean = square = wide_zero()
         for first in range(0, periods, _PERIODS):
             count = min(_PERIODS, periods - first)
@@ -145,7 +144,6 @@ def _decimate(
         heard = max(min(high, origin + periods * step) - max(low, origin), step) * rate / step
         store_wide(moments, 2 * piece * lanes + lane, mean * (1 / heard))
         store_wide(moments, (2 * piece + 1) * lanes + lane, square * (1 / heard))
-    return line_start(space)
 
 
 @helper

@@ -36,30 +36,30 @@ _LOADING = 0.05
 # Preambles of fewer symbols than this are short.
 _SHORT = 64
 
-_sums, _used, _combined, _energies = Scratch(), Scratch(), Scratch(), Scratch(np.float64)
+
+_scratch = Scratch()
 
 
 def sight(
     band: Baseband,
     symbols: Array,
-    firsts: Array,
+    times: Array,
+    carriers: Array,
     lags: Array,
     stack: int = 1,
     least_peak: float = 0.0,
 ) -> Array:
-    """Look for complex64 `symbols` (sequence, symbol) at some `lags` from the rows `firsts`.
+    """Look for complex64 `symbols` (piece, user, symbol) at some `lags`, in rows, from `times`.
 
-    `firsts` is (piece, look), or one row for all pieces. The looks take the sequences in turn.
+    `times` and `carriers` are (piece, user). All three may have one row that serves every piece.
     With `stack`, so many neighbouring lags count together, as they do under multipath. The result
-    is float (piece, look, 3): the TIME of the peak in symbols, if the lags are 0, 1, 2, …; the
-    CARRIER offset left in the symbols; and the EVIDENCE. A look whose best lag is under
-    `least_peak` times the mean gets none, which saves most of the work.
+    is float (piece, user, 3): the TIME and CARRIER beyond those given, and the EVIDENCE. A user
+    whose best lag is under `least_peak` times the mean gets none, which saves most of the work.
     """
-    lanes, found = lanes_for(band.antennas), np.zeros((len(band.moments), firsts.shape[1], 3))
-    scratch = _sums(len(lags) + 2, lanes), _used(lanes), _energies(len(lags))
-    combined = _combined(2 * symbols.shape[1] + 6)
-    where = band.rows, 2 * band.antennas, band.rate, firsts, lags
-    require_covered(_sight(*where, symbols, stack, least_peak, *scratch, combined, found))
+    lanes, found = lanes_for(band.antennas), np.zeros((len(band.moments), times.shape[1], 3))
+    sums = _scratch(len(lags) + 2, lanes)
+    where = band.rows, 2 * band.antennas, band.rate, band.first, times, carriers, lags
+    require_covered(_sight(*where, symbols, stack, least_peak, sums, found))
     return found
 
 
@@ -68,29 +68,36 @@ def _sight(
     samples: Array,
     used: int,
     rate: int,
-    firsts: Array,
+    first_period: int,
+    times: Array,
+    carriers: Array,
     lags: Array,
     symbols: Array,
     stack: int,
     least_peak: float,
     sums: Array,
-    is_used: Array,
-    energies: Array,
-    combined: Array,
     found: Array,
 ) -> bool:
-    (pieces, looks, _), lanes, count = found.shape, len(is_used), symbols.shape[1]
+    (pieces, users, _), lanes, count = found.shape, sums.shape[1], symbols.shape[2]
+    is_used, combined = np.empty(lanes, np.float32), np.empty(2 * count + 6, np.float32)
+    turned, energies = np.empty((users, count), np.complex64), np.empty(len(lags))
     for lane in range(lanes):
         is_used[lane] = lane < used
-    for index in range(pieces * looks):
-        piece, look, own = index // looks, index % looks, index % len(symbols)
-        row = piece * (len(samples) // pieces) + firsts[piece % len(firsts), look]
+    for index in range(pieces * users):
+        piece, own = index // users, index % users
+        if piece < len(times):
+            angle = 2 * np.pi * carriers[piece, own]
+            phasor, step = 1 + 0j, complex(np.cos(angle), np.sin(angle))
+            for k in range(count):
+                turned[own, k], phasor = symbols[piece, own, k] * phasor, phasor * step
+        exact = (times[piece % len(times), own] - first_period + 1) * rate - 1
+        row = piece * (len(samples) // pieces) + round(exact)
         if row + lags[0] < 0 or row + lags[-1] + rate * (count - 1) >= len(samples):
             return False
         for a in range(0, len(lags), 3):
             b, c = min(a + 1, len(lags) - 1), min(a + 2, len(lags) - 1)
             starts = row + lags[a], row + lags[b], row + lags[c]
-            correlate_three(samples, starts, rate, symbols, (own, own, own), count, sums, a)
+            correlate_three(samples, starts, rate, turned, (own, own, own), count, sums, a)
         mean = 0.0
         for lag in range(len(lags)):
             energy = wide_zero()
@@ -101,12 +108,12 @@ def _sight(
             energies[lag] = total(energy)
             mean += energies[lag] / len(lags)
         first, place = _peak(energies, stack)
-        found[piece, look, TIME] = place / rate
+        found[piece, own, TIME] = (round(exact) - exact + lags[0] + place) / rate
         if energies[first] < least_peak * mean:
             continue
         by_chance = one = two = three = wide_zero()
         for k in range(count + 3 & -4):
-            symbol = get(symbols, (own, k)) if k < count else np.complex64(0)
+            symbol = get(turned, (own, k)) if k < count else np.complex64(0)
             at = row + rate * min(k, count - 1)
             value, power = _combine(samples, at, lags, first, stack, sums, is_used, symbol)
             by_chance += power * (symbol.real**2 + symbol.imag**2)
@@ -115,9 +122,9 @@ def _sight(
             one, two, three = two, three, value
         peak = max(energies[first] * stack / (total(by_chance) + 1e-30), 1.0)
         against_noise = used / 2 * (peak - 1 - np.log(peak))
-        evidence, found[piece, look, CARRIER] = _match(combined, symbols, own)
+        evidence, found[piece, own, CARRIER] = _match(combined, turned, own)
         boost = min(max(_SHORT / count, 1.0), 2.0)
-        found[piece, look, EVIDENCE] = max(evidence, min(boost * evidence, against_noise))
+        found[piece, own, EVIDENCE] = max(evidence, min(boost * evidence, against_noise))
     return True
 
 

@@ -22,12 +22,10 @@ from bitstation.estimation.preambles import (
     preambles_of,
 )
 from bitstation.estimation.regressors import Known
-from bitstation.estimation.single_path import Paths, fit_single_paths
+from bitstation.estimation.single_path import Paths, SinglePaths
 from bitstation.frames.record import Frame, Frames
 from bitstation.runtime.parameters import param
 
-# Preambles that are fitted at once. More would leave the processor's cache.
-_BATCH = 20
 # Where a preamble's fit lies: among which fits, and at which place.
 _Place = tuple[PreambleFits, int]
 
@@ -54,9 +52,7 @@ class Pilots(Estimator):
         # A subclass with an `estimate` of its own expects that to be called.
         if type(self).estimate is not Pilots.estimate:
             return super().estimate_batch(frames)
-        size = math.ceil(len(frames) / math.ceil(len(frames) / _BATCH)) if frames else 1
-        batches = (frames[first : first + size] for first in range(0, len(frames), size))
-        return [channel for batch in batches for channel in self._estimates(batch)]
+        return list(self._estimates(frames)) if frames else []
 
     def _estimates(self, frames: Sequence[Frame]) -> Iterator[ChannelState | Frame]:
         flat: dict[PreambleFits, list[ChannelState]] = {}
@@ -158,7 +154,9 @@ class Pilots(Estimator):
         delays, carriers = paths[np.arange(len(users)), strongest], channel.frequencies[users]
         if channel.is_flat:
             rough = delays[None], carriers[None]
-            fit = fit_single_paths(band, whitener, known, *rough, longest, gains[:, 0])
+            fit = SinglePaths(whitener, known, *rough, longest, band.antennas)
+            fit.discount(gains[:, 0])
+            fit.fit(band)
             if self.paths == "one" or not needs_paths(fit)[0]:
                 return fit.paths(0, known.middle)
         return PathSearch(band, whitener, known, delays, carriers, (gains, paths)).fit()

@@ -9,15 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bitstation.arrays import Array, unit_phasors
+from bitstation.arrays import Array
 from bitstation.channel.state import ChannelState
+from bitstation.estimation.baseband import Baseband
 from bitstation.estimation.composition import Fitted
 from bitstation.estimation.decimators import whitener
 from bitstation.estimation.evidence import EVIDENCE, sight
 from bitstation.estimation.hearing import Hearing
 from bitstation.estimation.multipath import ECHO_REACH, PathSearch
 from bitstation.estimation.regressors import Known
-from bitstation.estimation.single_path import SinglePaths, fit_single_paths
+from bitstation.estimation.single_path import SinglePaths
 from bitstation.frames.record import Arrival, Frame
 
 # The most that a fit moves a rough delay, in symbols.
@@ -80,26 +81,31 @@ def hear(frame: Frame, arrivals: Sequence[Arrival], symbols: int, reach: int) ->
     """The baseband of so many symbols of each arrival, for delays up to `reach` either way."""
     reach += _pulse_reach(frame)
     periods = range(arrivals[0].start - reach, arrivals[-1].start + symbols + reach)
-    return Hearing([frame], [0], periods)
+    hearing = Hearing([frame], [0], periods)
+    hearing.listen()
+    return hearing
 
 
-def needs_paths(fit: SinglePaths, diversity: Array | float = 1.0) -> Array:
+def needs_paths(fit: SinglePaths, diversities: Sequence[float] = (1.0,)) -> list[bool]:
     """Whether a second path close to the first is worth modelling, for each piece."""
+    pieces = zip(fit.missed.tolist(), fit.significance.tolist(), diversities, strict=True)
     # Missing a path costs more than modelling one in vain, so diversity is taken generously.
-    significance = fit.significance * np.sqrt(np.minimum(3 * diversity, 1))
-    return np.asarray((fit.missed > _MISSED) & (significance > _SIGNIFICANCE))
+    return [
+        missed > _MISSED and significance * math.sqrt(min(3 * diversity, 1)) > _SIGNIFICANCE
+        for missed, significance, diversity in pieces
+    ]
 
 
-def _diversity(hearing: Hearing, fit: SinglePaths) -> Array:
+def _diversity(band: Baseband, signal_gain: float, gains: Array) -> Array:
     """For each piece, the share of the antennas on which what the fit leaves is independent.
 
     Other users' data is alike on all antennas, so summing over them does not average it out.
     """
-    band, count = hearing.band, min(hearing.band.antennas, _ECHO_ANTENNAS)
-    samples = band.samples[:: band.rate, :count].reshape(len(fit.gains), -1, count)
-    gains = fit.gains[..., :count]
+    count = min(band.antennas, _ECHO_ANTENNAS)
+    samples = band.samples[:: band.rate, :count].reshape(len(gains), -1, count)
+    gains = gains[..., :count]
     left = samples.mT @ samples.conj() / samples.shape[1]
-    powers = np.abs(left - hearing.whitener.signal_gain * gains.mT @ gains.conj()) ** 2
+    powers = np.abs(left - signal_gain * gains.mT @ gains.conj()) ** 2
     own = powers.trace(axis1=1, axis2=2) + 1e-30
     alike = (powers.sum(axis=(1, 2)) - own) / (own * max(count - 1, 1)) - 1 / samples.shape[1]
     return np.asarray(1 / (1 + (band.antennas - 1) * np.maximum(alike, 0)))
@@ -134,38 +140,32 @@ class PreambleFits:
         known = Known(_symbols_of(preambles), 0)
         arrivals = chain.from_iterable([preamble.arrivals for preamble in preambles])
         rough = np.fromiter(chain.from_iterable(arrivals), float).reshape(len(preambles), -1, 4)
-        delays, carriers = rough[..., 2], rough[..., 3]
-        band = hearing.band
-        self._fit = fit_single_paths(band, hearing.whitener, known, delays, carriers, longest)
-        self._middle = known.middle
+        start = rough[..., 2], rough[..., 3], longest, first.frame.antennas
+        self._fit = fit = SinglePaths(hearing.whitener, known, *start)
+        self._middle, self._diversity = known.middle, np.ones(len(frames))
+        paths = "one" if paths == "auto" and count < FEW_PILOTS else paths
+        is_alone, echoes = len(first.arrivals) == first.frame.users, []
+        for which, band in hearing.in_turns():
+            fit.fit(band, which.start)
+            if not is_alone:
+                signal_gain = hearing.whitener.signal_gain
+                self._diversity[which] = _diversity(band, signal_gain, fit.gains[which])
+            if paths == "auto":
+                echoes += _echoes(band, fit, which)
         if count < FEW_PILOTS:
             # Their carriers are so rough that, unless one is clear, the data does better from none.
-            self._fit.carriers[np.abs(self._fit.carriers) < count**-1.5] = 0
-            paths = "one" if paths == "auto" else paths
-        is_alone = len(first.arrivals) == first.frame.users
-        self._diversity = np.ones(len(frames)) if is_alone else _diversity(hearing, self._fit)
-        self.is_flat: list[bool] = [paths == "one"] * len(preambles)
+            fit.carriers[np.abs(fit.carriers) < count**-1.5] = 0
+        self.is_flat = [paths == "one"] * len(preambles)
         if paths == "auto":
-            self.is_flat = (
-                ~(needs_paths(self._fit, self._diversity) | self._has_echoes(known))
-            ).tolist()
-
-    def _has_echoes(self, known: Known) -> Array:
-        """Whether the known symbols are also heard some symbols before or after a user's delay."""
-        band, fit = self._hearing.band, self._fit
-        speeds = (2 * np.pi * fit.carriers.reshape(-1, 1)).astype(np.float32)
-        turns = unit_phasors(speeds * np.arange(known.means.shape[1], dtype=np.float32))
-        peaks = np.rint((fit.delays - band.first + 1) * band.rate - 1).astype(np.int64)
-        few = band._replace(antennas=min(band.antennas, _ECHO_ANTENNAS))
-        seen = sight(few, known.means * turns, peaks, _echo_lags(band.rate), 1, _ECHO_PEAK)
-        return np.asarray(seen[..., EVIDENCE].max(axis=1) > _ECHO_EVIDENCE)
+            pairs = zip(needs_paths(fit, self._diversity.tolist()), echoes, strict=True)
+            self.is_flat = [not (is_near or is_far) for is_near, is_far in pairs]
 
     def fitted(self, index: int) -> tuple[Hearing, Fitted]:
         """One preamble's paths, and the baseband that they were found in."""
         preamble, start, fit = self._preambles[index], self._starts[index], self._fit
         if self.is_flat[index]:
             paths = fit.paths(index, start + self._middle)
-            return self._hearing.piece(index, start), Fitted(preamble.arrivals, paths)
+            return self._hearing.piece(index), Fitted(preamble.arrivals, paths)
         hearing, search = preamble.search(fit.delays[index], fit.carriers[index])
         return hearing, Fitted(preamble.arrivals, search.fit(self._diversity[index]))
 
@@ -177,6 +177,14 @@ class PreambleFits:
         return self._hearing.channels(
             gains[:, :, None], fit.delays[..., None], fit.carriers, fit.power.sum(axis=1)
         )
+
+
+def _echoes(band: Baseband, fit: SinglePaths, which: slice) -> list[bool]:
+    """Whether a piece's known symbols are also heard some symbols before or after their delay."""
+    few = band._replace(antennas=min(band.antennas, _ECHO_ANTENNAS))
+    sent = fit.symbols[which], fit.delays[which], fit.carriers[which]
+    evidence = sight(few, *sent, _echo_lags(band.rate), 1, _ECHO_PEAK)[..., EVIDENCE]
+    return [max(users) > _ECHO_EVIDENCE for users in evidence.tolist()]
 
 
 @lru_cache

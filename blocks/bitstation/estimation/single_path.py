@@ -58,91 +58,104 @@ class Paths(NamedTuple):
     freedom: Array | float
 
 
-class SinglePaths(NamedTuple):
+class SinglePaths:
     """The fits of a baseband's pieces, with a first axis for the piece and otherwise as `Paths`.
 
-    `missed` is how much of the users' power a second path close by would add, and `significance`
-    how sure that is, in standard deviations.
+    They start from rough `delays` and `carriers` (piece, user), and stay within ±`longest` symbols.
+    `known` has a row for each user of each piece. `missed` is how much of the users' power a second
+    path close by would add, and `significance` how sure that is, in standard deviations.
     """
 
-    gains: Array
-    delays: Array
-    carriers: Array
-    profile: Array
-    power: Array
-    noise: Array
-    missed: Array
-    significance: Array
+    def __init__(
+        self,
+        whitener: Whitener,
+        known: Known,
+        delays: Array,
+        carriers: Array,
+        longest: float,
+        antennas: int,
+    ) -> None:
+        self._whitener, self._known, self._longest = whitener, known, float(longest)
+        self.symbols = known.means.reshape(*delays.shape, -1)
+        self.delays = np.minimum(np.maximum(delays, -longest), longest, order="C")
+        self.carriers, self.profile = carriers.copy(), np.empty(delays.shape)
+        self.power = np.empty((*delays.shape, antennas))
+        self.gains, self._figures = np.empty(self.power.shape, complex), np.empty((3, len(delays)))
+        self.noise, self.missed, self.significance = self._figures
+        self._picked_up = np.zeros(self.power.shape[1:], complex)
 
-    def paths(self, piece: int, middle: float) -> Paths:
-        gains, delays, carriers, profile, power, noise = (array[piece] for array in self[:6])
-        return Paths(
-            gains[:, None], delays[:, None], carriers, middle, profile[:, None], power, noise, 1.0
+    def discount(self, before: Array) -> None:
+        """Allow for `known.doubt`, which arose under the gains `before` (user, antenna).
+
+        Symbols that were decided from these samples have picked up their noise along those gains.
+        """
+        if self._known.doubt is not None:
+            energy = self._whitener.signal_gain * self._whitener.decimator.rate
+            self._picked_up[:] = energy * self._known.doubt[:, None] * before
+
+    def fit(self, band: Baseband, first: int = 0) -> None:
+        """Fit the band's pieces, which are those from number `first` on."""
+        whitener, longest, users = self._whitener, self._longest, len(self._picked_up)
+        rows, since = rows_reached(band, whitener, self._known, -longest, longest)
+        require_covered(rows.start >= 0 and rows.stop <= band.height)
+        padded = padded_rows(len(rows))
+        waves, sums = _waves(3 * users, 2 * padded), _sums(3 * users, band.rows.shape[1])
+        _fit(
+            *(band.rows, band.moments, first, rows.start, len(rows)),
+            *(self.symbols, whitener.pulse, band.rate, since, self._picked_up),
+            *(whitener.signal_gain, whitener.in_band, longest),
+            *(shaping_space(whitener, padded), waves, sums),
+            *(self.gains, self.delays, self.carriers, self.profile, self.power, self._figures),
         )
 
-
-def fit_single_paths(
-    band: Baseband,
-    whitener: Whitener,
-    known: Known,
-    delays: Array,
-    carriers: Array,
-    longest: float,
-    before: Array | None = None,
-) -> SinglePaths:
-    """Fit each piece from rough `delays` and `carriers` (piece, user), up to ±`longest` symbols.
-
-    `known` has a row for each user of each piece. `before` (user, antenna) is the gains under which
-    `known.doubt` arose: symbols that were decided from these samples have picked up their noise
-    along those gains, which is taken out again.
-    """
-    (pieces, users), antennas = delays.shape, band.antennas
-    shape, figures = (pieces, users, antennas), np.empty((3, pieces))
-    fit = SinglePaths(
-        np.empty(shape, np.complex128),
-        np.minimum(np.maximum(delays, -longest), longest, order="C"),
-        carriers.copy(),
-        np.empty(delays.shape),
-        np.empty(shape),
-        *figures,
-    )
-    rows, since = rows_reached(band, whitener, known, -longest, longest)
-    require_covered(rows.start >= 0 and rows.stop <= band.height)
-    picked_up = np.zeros(shape[1:], np.complex128)
-    if before is not None and known.doubt is not None:
-        picked_up[:] = whitener.signal_gain * band.rate * known.doubt[:, None] * before
-    padded = padded_rows(len(rows))
-    waves, sums = _waves(3 * users, 2 * padded), _sums(3 * users, band.rows.shape[1])
-    _fit(
-        (band.rows, band.moments, rows.start, len(rows)),
-        (known.means.reshape(pieces, users, -1), whitener.pulse, band.rate, since, picked_up),
-        (whitener.signal_gain, whitener.in_band, float(longest)),
-        (shaping_space(whitener, padded), waves, waves.view(np.complex64), sums),
-        sums.view(np.complex64),
-        (*fit[:5], figures),
-    )
-    return fit
+    def paths(self, piece: int, middle: float) -> Paths:
+        gains, delays, profile = self.gains[piece], self.delays[piece], self.profile[piece]
+        each = gains[:, None], delays[:, None], self.carriers[piece], middle, profile[:, None]
+        return Paths(*each, self.power[piece], self.noise[piece], 1.0)
 
 
 @kernel
-def _fit(heard: Any, sent: Any, levels: Any, scratch: Any, sums: Array, fit: Any) -> None:
+def _fit(
+    rows: Array,
+    moments: Array,
+    first: int,
+    start: int,
+    length: int,
+    symbols: Array,
+    pulse: Array,
+    rate: int,
+    since: float,
+    picked_up: Array,
+    signal_gain: float,
+    in_band: float,
+    longest: float,
+    space: Array,
+    waves: Array,
+    sums: Array,
+    gains: Array,
+    delays: Array,
+    carriers: Array,
+    profile: Array,
+    power: Array,
+    figures: Array,
+) -> None:
     """Each piece is fitted to the end while its rows are in the cache."""
-    (rows, moments, start, length), (symbols, pulse, rate, since, picked_up) = heard, sent
-    (space, parts, waves, sum_parts), (gains, delays, carriers, _, _, _) = scratch, fit
-    pieces, users, antennas = gains.shape
+    (users, antennas), levels = picked_up.shape, (signal_gain, in_band, longest)
+    fit = gains, delays, carriers, profile, power, figures
     gram, energies = np.empty((3 * users, users), np.complex128), np.empty(3 * users)
-    for piece in range(pieces):
-        first = piece * (len(rows) // pieces) + start
+    weights, own = waves.view(np.complex64), sums.view(np.complex64)
+    for piece in range(first, first + len(moments)):
+        row = (piece - first) * (len(rows) // len(moments)) + start
         for _ in range(_MOST_STEPS):
             own_delays, own_carriers = delays[piece], carriers[piece]
-            shape_waves(symbols[piece], own_delays, own_carriers, pulse, rate, since, space, parts)
+            shape_waves(symbols[piece], own_delays, own_carriers, pulse, rate, since, space, waves)
             for user in range(users):
-                kinds, starts = (3 * user, 3 * user + 1, 3 * user + 2), (first, first, first)
-                correlate_three(rows, starts, 1, waves, kinds, length, sum_parts, 3 * user)
+                kinds = 3 * user, 3 * user + 1, 3 * user + 2
+                correlate_three(rows, (row, row, row), 1, weights, kinds, length, sums, 3 * user)
                 for antenna in range(antennas):
-                    sums[3 * user, antenna] -= picked_up[user, antenna]
-            _measure_gram(parts, gram, energies)
-            if _step(sums, gram, energies, moments, piece, levels, fit) < _SETTLED:
+                    own[3 * user, antenna] -= picked_up[user, antenna]
+            _measure_gram(waves, gram, energies)
+            if _step(own, gram, energies, moments[piece - first], piece, levels, fit) < _SETTLED:
                 break
 
 
@@ -166,7 +179,7 @@ def _step(
     # Least squares for the gains, and the noise that they leave.
     received = explained = 0.0
     for lane in range(2 * antennas):
-        received += (moments[piece, 1, lane] - moments[piece, 0, lane] ** 2) / antennas
+        received += (moments[1, lane] - moments[0, lane] ** 2) / antennas
     for u in range(users):
         for a in range(antennas):
             gain[u, a] = 0
