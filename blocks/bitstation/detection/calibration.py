@@ -11,12 +11,15 @@ import numpy as np
 from bitstation.arrays import Array
 from bitstation.kernels.elementary import exp
 from bitstation.kernels.jit import helper, kernel
-from bitstation.kernels.vector import FLOAT_LANES, absolute, load, minimum, splat, total
+from bitstation.kernels.lanes import LANES, get_at, put_at, real
+from bitstation.kernels.vector import absolute, minimum, total
 from bitstation.waveform.constellation import Constellation
 
 LEAST_VARIANCE, MOST_VARIANCE = 1e-4, 1e6
 # Rows are padded to a multiple of this many symbols.
 PADDING = 32
+# The data counts in whole groups of this many symbols, which fill the vectors of any CPU.
+_WHOLE = 16
 # From a detector's own prediction a few rounds do; from nothing it takes more.
 _ROUNDS, _BLIND_ROUNDS = 3, 15
 # Under this noise on an axis each round goes most of the way, so a step this small is the last.
@@ -106,7 +109,7 @@ def fit_gain_and_noise(
     """
     count, users = estimates.shape
     guess = np.full(users, 0.25) if variance is None else variance
-    if count < FLOAT_LANES:
+    if count < _WHOLE:
         return estimates.astype(np.complex64), guess
     everything, starts = slice(0, count), np.zeros(users, np.int64)
     symbols = UserSymbols.blank(users, count, everything)
@@ -123,14 +126,14 @@ def _cut(
     for user in range(len(parts)):
         start = starts[user]
         count = symbols if start >= 0 else 0
-        real, imaginary, spread = (
+        on_i, on_q, spread = (
             rows[first + user, 0],
             rows[first + user, 1],
             rows[first + user, 2],
         )
         own = parts[user, 2 * max(start, 0) :]
         for k in range(np.uint64(count)):
-            real[k], imaginary[k] = own[k + k], own[k + k + np.uint64(1)]
+            on_i[k], on_q[k] = own[k + k], own[k + k + np.uint64(1)]
         least, most = np.float32(LEAST_VARIANCE), np.float32(MOST_VARIANCE)
         if len(variance) == 1:
             same = min(max(variance[0, user], least), most)
@@ -140,7 +143,7 @@ def _cut(
             for k in range(count):
                 spread[k] = min(max(variance[start + k, user], least), most)
         for k in range(count, padded):
-            real[k], imaginary[k], spread[k] = 0, 0, MOST_VARIANCE
+            on_i[k], on_q[k], spread[k] = 0, 0, MOST_VARIANCE
 
 
 @kernel
@@ -155,15 +158,15 @@ def _fit(
     found: Array,
 ) -> None:
     """Fit r = g·x + noise on each axis that carries bits, and divide by g."""
-    stop = first + (stop - first) // FLOAT_LANES * FLOAT_LANES
+    stop = first + (stop - first) // _WHOLE * _WHOLE
     count = max(axes * (stop - first), 1)
     for user in range(len(rows)):
         own = rows[user]
-        squares = spread = splat(np.float32(0))
-        for k in range(first, stop, FLOAT_LANES):
-            spread += load(own, (2, k))
+        squares = spread = real(0.0)
+        for k in range(first, stop, LANES):
+            spread += get_at(own, (2, k))
             for axis in range(axes):
-                squares += load(own, (axis, k)) * load(own, (axis, k))
+                squares += get_at(own, (axis, k)) * get_at(own, (axis, k))
         power, predicted = total(squares) / count, total(spread) * axes / count
         found[0, user], found[1, user], found[2, user] = own[2, first], own[2, first], 1
         if not power > 0:
@@ -180,9 +183,9 @@ def _fit(
         variance = max(2 * noise / gain**2, _pilot_noise(own, known, first, gain))
         found[0, user], found[1, user], found[2, user] = variance, predicted, gain
         for part in range(3):
-            values, scale = own[part], np.float32(variance / predicted if part == 2 else 1 / gain)
-            for k in range(len(values)):
-                values[k] *= scale
+            scale = variance / predicted if part == 2 else 1 / gain
+            for k in range(0, own.shape[1], LANES):
+                put_at(own, (part, k), get_at(own, (part, k)) * scale)
 
 
 @helper
@@ -190,10 +193,10 @@ def _expect(
     own: Array, first: int, stop: int, axes: int, levels: Array, gain: float, noise: float
 ) -> tuple[float, float]:
     """Σ r·E[x] and Σ E[x²], for real values r = gain·x + noise of that variance."""
-    by_value = by_level = splat(np.float32(0))
+    by_value = by_level = real(0.0)
     for axis in range(axes):
-        for k in range(first, stop, FLOAT_LANES):
-            value = load(own, (axis, k))
+        for k in range(first, stop, LANES):
+            value = get_at(own, (axis, k))
             if len(levels) == 2:
                 odds = exp(absolute(value) * (-2 * gain * levels[0] / noise))
                 by_value += absolute(value) * levels[0] * (1.0 - odds) / (1.0 + odds)
@@ -208,10 +211,10 @@ def _expect(
 @helper
 def _posterior(value: Any, levels: Array, gain: float, noise: float) -> tuple[Any, Any]:
     """E[x] and E[x²] over any levels."""
-    nearest = splat(np.float32(np.inf))
+    nearest = real(np.inf)
     for level in levels:
         nearest = minimum(nearest, (value - gain * level) * (value - gain * level))
-    mass = mean = square = splat(np.float32(0))
+    mass = mean = square = real(0.0)
     for level in levels:
         weight = exp((nearest - (value - gain * level) * (value - gain * level)) * (0.5 / noise))
         mass += weight

@@ -5,7 +5,7 @@ the channel fades.
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from bitstation.arrays import Array
 from bitstation.detection.calibration import PADDING, UserSymbols
 from bitstation.kernels.jit import helper, kernel
 from bitstation.kernels.vector import FLOAT_LANES, load, splat, store, total
+from bitstation.kernels.wide import WIDE_LANES, load_wide, store_wide, wide_zero
 from bitstation.waveform.constellation import Constellation
 
 # The data is compared over this many segments.
@@ -52,7 +53,8 @@ def _grid(preamble: int, symbols: int, order: int) -> tuple[int, Array, Array]:
     count = FLOAT_LANES * int(np.ceil(reach / step / 4))
     errors = step * (np.arange(count) - count // 2)
     times = np.array([block, (block - preamble) / 2])[:, None]
-    phasors = np.exp(-1j * np.array([1, order])[:, None, None] * times * errors)
+    padded = np.resize(errors, -(-count // WIDE_LANES) * WIDE_LANES)
+    phasors = np.exp(-1j * np.array([1, order])[:, None, None] * times * padded)
     return block, errors, np.stack([phasors.real, phasors.imag], 2).astype(np.float32)
 
 
@@ -132,13 +134,14 @@ def _search(
     removed: Array,
     found: Array,
 ) -> None:
-    fits, totals = np.empty((3, len(errors)), np.float32), np.empty(_COUNT + 1)
+    fits, totals = np.empty((3, phasors.shape[3]), np.float32), np.empty(_COUNT + 1)
     for user in range(len(sums)):
         own = sums[user]
         for kind in range(_COUNT + 1):
-            totals[kind] = 1e-30
-            for value in own[kind]:
-                totals[kind] += value
+            whole = 0.0
+            for at in range(own.shape[1]):
+                whole += own[kind, at]
+            totals[kind] = whole + 1e-30
         count, variance = totals[_COUNT], totals[_PREDICTED] / totals[_COUNT]
         gain = np.sqrt(totals[_POWER] / count / (1 + variance))
         # The channel was fitted to the preamble's own noise, which then seems to bear it out.
@@ -146,19 +149,19 @@ def _search(
         for at in range(-(-preamble // block)):
             own[_PILOT, at] *= honest
             own[_PILOT + 1, at] *= honest
-        _project(own, _PILOT, phasors[0], fits[0], fits[2])
-        _project(own, _HARMONIC, phasors[1], fits[1], fits[2])
+        _project(own, phasors, fits)
         # Each term is weighted by twice its mean over its variance.
         spread, peak = totals[_HARMONIC_POWER], 0.0
-        for value in fits[1]:
-            peak = max(peak, value)
+        for at in range(len(errors)):
+            peak = max(peak, fits[1, at])
         data_weight = 2 * peak / max(spread - peak**2 / count, 0.05 * spread)
         pilot_weight = 2 / (gain * max(variance, 0.1))
         metric, best = fits[2], len(errors) // 2
         for at in range(len(errors)):
             metric[at] = pilot_weight * fits[0, at] + data_weight * fits[1, at]
+        most = metric[best]
         for at in range(1, len(errors) - 1):
-            best = at if metric[at] > metric[best] else best
+            best, most = (at, metric[at]) if metric[at] > most else (best, most)
         bend = 2 * metric[best] - metric[best - 1] - metric[best + 1]
         shift = (metric[best + 1] - metric[best - 1]) / (2 * bend) if bend > 0 else 0.0
         speed = errors[best] + min(max(shift, -1.0), 1.0) * (errors[1] - errors[0])
@@ -178,18 +181,25 @@ def _search(
 
 
 @helper
-def _project(sums: Array, kind: int, phasors: Array, real: Array, imaginary: Array) -> None:
-    """Fill `real` with Re Σ_b sums[b]·step^b·start for every candidate, by Horner's rule."""
-    for at in range(len(real)):
-        real[at] = imaginary[at] = 0
-    for block in range(sums.shape[1] - 1, -1, -1):
-        for at in range(0, len(real), FLOAT_LANES):
-            re, im = load(real, at), load(imaginary, at)
-            step_re, step_im = load(phasors, (0, 0, at)), load(phasors, (0, 1, at))
-            store(real, at, re * step_re - im * step_im + sums[kind, block])
-            store(imaginary, at, re * step_im + im * step_re + sums[kind + 1, block])
-    for at in range(len(real)):
-        real[at] = real[at] * phasors[1, 0, at] - imaginary[at] * phasors[1, 1, at]
+def _project(sums: Array, phasors: Array, fits: Array) -> None:
+    """Re Σ_b sums[b]·step^b·start for every candidate, by Horner's rule: pilots, then harmonics."""
+    for at in range(0, fits.shape[1], WIDE_LANES):
+        pilots = harmonics = wide_zero(), wide_zero()
+        for block in range(sums.shape[1] - 1, -1, -1):
+            pilots = _turned(pilots, phasors, 0, at, sums, _PILOT, block)
+            harmonics = _turned(harmonics, phasors, 1, at, sums, _HARMONIC, block)
+        for kind, (real, imaginary) in enumerate((pilots, harmonics)):
+            cos, sin = load_wide(phasors, (kind, 1, 0, at)), load_wide(phasors, (kind, 1, 1, at))
+            store_wide(fits, (kind, at), real * cos - imaginary * sin)
+
+
+@helper
+def _turned(
+    value: Any, phasors: Array, kind: int, at: int, sums: Array, row: int, block: int
+) -> Any:
+    cos, sin = load_wide(phasors, (kind, 0, 0, at)), load_wide(phasors, (kind, 0, 1, at))
+    real, imaginary = value[0] * cos + sums[row, block], value[0] * sin + sums[row + 1, block]
+    return real - value[1] * sin, imaginary + value[1] * cos
 
 
 @helper

@@ -10,6 +10,7 @@ from bitstation.arrays import Array
 from bitstation.channel.quantiser import Quantiser
 from bitstation.estimation.decimators import Decimator
 from bitstation.kernels.jit import helper, kernel
+from bitstation.kernels.lanes import get
 from bitstation.kernels.memory import Scratch, aligned
 from bitstation.kernels.samples import (
     LINE_FLOATS,
@@ -118,43 +119,55 @@ def _decimate(
     periods, width = len(rows) // (pieces * rate), packed.shape[1]
     reach = offsets[-1] - offsets[0] + length
     levels = np.zeros((_PERIODS * step + reach) * WIDE_LANES + LINE_FLOATS, np.float32)
-    levels = levels[line_start(levels) :]
+    line = line_start(levels)
     for job in range(0, pieces * lanes, WIDE_LANES):
         piece, lane = divmod(job, lanes)
         origin, low, high = places[3 * piece], places[3 * piece + 1], places[3 * piece + 2]
         mean = square = wide_zero()
         for first in range(0, periods, _PERIODS):
-            count = min(_PERIODS, periods - first)
+            count, sample = min(_PERIODS, periods - first), origin + offsets[0] + first * step
+            stop = (count - 1) * step + reach
+            is_plain = bits == 1 and low <= sample and sample + stop <= high
             # With one tap an output, most samples are not needed.
+            stride = step if length == 1 else 1
             for phase in range(rate if length == 1 else 1):
-                begin, stop = offsets[phase] - offsets[0], (count - 1) * step + reach
-                for at in range(begin, stop, step if length == 1 else 1):
-                    sample, level = origin + offsets[0] + first * step + at, wide_zero()
-                    if low <= sample < high:
-                        level = _level(packed, sample * width + lane // 8, bits, width // bits)
-                    store_wide(levels, at * WIDE_LANES, level)
-            for period in range(0, count, _AT_ONCE):
-                for phase in range(rate):
-                    at = period * step + offsets[phase] - offsets[0]
-                    for later, total in enumerate(_filtered(levels, at, step, taps[phase])):
+                at, byte = offsets[phase] - offsets[0], sample * width + lane // 8
+                while is_plain and at < stop:
+                    store_wide(
+                        levels, line + at * WIDE_LANES, load_signs(packed, byte + at * width)
+                    )
+                    at += stride
+                while at < stop:
+                    level = wide_zero()
+                    if low <= sample + at < high:
+                        level = _level(packed, byte + at * width, bits, width // bits)
+                    store_wide(levels, line + at * WIDE_LANES, level)
+                    at += stride
+            for phase in range(rate):
+                for period in range(0, count, _AT_ONCE):
+                    at = line + (period * step + offsets[phase] - offsets[0]) * WIDE_LANES
+                    totals = _filtered(levels, at, step * WIDE_LANES, taps, phase)
+                    to = ((piece * periods + first + period) * rate + phase) * lanes + lane
+                    for later in range(_AT_ONCE):
                         if period + later < count:
-                            row = (piece * periods + first + period + later) * rate + phase
-                            store_wide(rows, row * lanes + lane, total)
-                            mean, square = mean + total, square + total * total
+                            store_wide(rows, to + later * rate * lanes, totals[later])
+                            mean += totals[later]
+                            square += totals[later] * totals[later]
         heard = max(min(high, origin + periods * step) - max(low, origin), step) * rate / step
         store_wide(moments, 2 * piece * lanes + lane, mean * (1 / heard))
         store_wide(moments, (2 * piece + 1) * lanes + lane, square * (1 / heard))
 
 
 @helper
-def _filtered(levels: Array, at: int, step: int, taps: Array) -> Any:
+def _filtered(levels: Array, at: int, step: int, taps: Array, phase: int) -> Any:
     """One output of each of four periods, whose sums keep enough multiplications in flight."""
     a = b = c = d = wide_zero()
-    for tap in range(len(taps)):
-        a += load_wide(levels, (at + tap) * WIDE_LANES) * taps[tap]
-        b += load_wide(levels, (at + tap + step) * WIDE_LANES) * taps[tap]
-        c += load_wide(levels, (at + tap + 2 * step) * WIDE_LANES) * taps[tap]
-        d += load_wide(levels, (at + tap + 3 * step) * WIDE_LANES) * taps[tap]
+    for index in range(taps.shape[1]):
+        tap, place = get(taps, (phase, index)), at + index * WIDE_LANES
+        a += load_wide(levels, place) * tap
+        b += load_wide(levels, place + step) * tap
+        c += load_wide(levels, place + 2 * step) * tap
+        d += load_wide(levels, place + 3 * step) * tap
     return a, b, c, d
 
 

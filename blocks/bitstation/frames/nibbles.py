@@ -16,8 +16,9 @@ import numpy as np
 from bitstation.arrays import Array, read_only
 from bitstation.kernels.jit import helper, kernel
 from bitstation.kernels.lanes import LANES, get, get_at, ones_at, put_at, real
-from bitstation.kernels.memory import Scratch
+from bitstation.kernels.memory import CACHE_LINE, Scratch
 from bitstation.kernels.permute import look_up, to_floats, to_words, transpose_words
+from bitstation.kernels.vector import prefetch
 
 # Windows, and complex outputs, whose sums are held in registers together.
 WINDOWS, OUTPUTS = 2 * LANES, 4
@@ -56,9 +57,10 @@ def filter_nibbles(
         _reaching(each, (wanted.stop + later - 1) * stride + 4 * rows)
         for each, wanted in zip(samples, windows, strict=True)
     ]
-    for source, pattern, own, wanted in list(zip(sources, patterns, weights, windows, strict=True)):
+    jobs = zip(sources, [*sources[1:], sources[-1]], patterns, weights, windows, strict=True)
+    for source, following, pattern, own, wanted in list(jobs):
         _turn(source, wanted.start, len(wanted) + later, stride, words)
-        _filter(words, width, bits, oversampling, pattern, own, len(wanted), *scratch, outputs)
+        _filter(words, following, bits, oversampling, pattern, own, len(wanted), *scratch, outputs)
         yield outputs
 
 
@@ -86,7 +88,7 @@ def _turn(source: Array, first: int, periods: int, stride: int, words: Array) ->
 @kernel
 def _filter(
     words: Array,
-    width: int,
+    following: Array,
     bits: int,
     oversampling: int,
     pattern: Array,
@@ -101,7 +103,9 @@ def _filter(
     bits is filtered alike, after an exclusive or with the signs.
 
     An entry's last four columns are the offset and shift in `words` of its signs, and of its group.
+    The `following` frame's samples are fetched from memory meanwhile.
     """
+    width, fetched = following.shape[1], 0
     nibbles = _list_nibbles(pattern, oversampling, 2 * width, entries)
     phases, rows, windows = outputs.shape
     for first in range(0, max(nibbles, 1), _TABLES):
@@ -123,6 +127,9 @@ def _filter(
                 worth = np.float32(1 << bits - 1 - group) * np.float32(-1 if group else 1)
                 adds = first > 0 or group > 0
                 for window in range(0, count, WINDOWS):
+                    for _ in range((last - first + 3) // 4 if fetched < following.size else 0):
+                        prefetch(following, fetched)
+                        fetched += CACHE_LINE
                     a, b, c, d = _sums(words, window, entries, first, last, group > 0, tables)
                     at = (phase * rows + 2 * output) * windows + window
                     _store(outputs, at, a, worth * units[0], adds)

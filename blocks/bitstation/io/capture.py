@@ -16,6 +16,8 @@ from bitstation.io.timeline import Origin
 from bitstation.runtime.stream import Tag
 
 CHUNK_BYTES = 1 << 20
+# Packed samples go straight to the receiver, whose cost for each chunk is high.
+PACKED_CHUNK_BYTES = 4 << 20
 MAX_HERTZ = 1e12  # as in SigMF
 STAGES = ("wideband", "filtered")
 
@@ -121,14 +123,22 @@ class Capture:
         for index, array in enumerate(reader.arrays(start, stop, step, packed)):
             yield self._checked(array, start + index * step, packed, finite)
 
+    def _batches(self, start: int, stop: int, packed: bool, finite: bool) -> Iterator[Array]:
+        small = CHUNK_BYTES // (self._packed_width if packed else 8 * self.antennas)
+        spans = [(start, stop, small)]
+        large = PACKED_CHUNK_BYTES // CHUNK_BYTES * small
+        if packed and (count := (stop - start) // large - 2) > 0:
+            # With small chunks at both ends, replicas start and finish together.
+            first, last = start + 2 * small, start + 2 * small + count * large
+            spans = [(start, first, small), (first, last, large), (last, stop, small)]
+        for first, last, size in spans:
+            # Samples that have to be quantised are decoded in parts small enough for the cache.
+            parts = 32 * size // small if packed and self.datatype != "packed" else 1
+            arrays = self._arrays(first, last, max(1, size // parts), packed, finite)
+            while group := list(islice(arrays, parts)):
+                yield group[0] if len(group) == 1 else np.concatenate(group)
+
     def _stored_chunks(self, start: int, stop: int, packed: bool, finite: bool) -> Iterator[Chunk]:
-        # Packed samples go straight to the receiver, whose cost for each chunk is high.
-        size = (
-            2 * CHUNK_BYTES // self._packed_width if packed else CHUNK_BYTES // (8 * self.antennas)
-        )
-        # Samples that have to be quantised are decoded in parts small enough for the cache.
-        parts = 64 if packed and self.datatype != "packed" else 1
-        arrays = self._arrays(start, stop, max(1, size // parts), packed, finite)
         pending = [Tag(at - start, "gap", lost) for at, lost in self.gaps.items() if at >= start]
         tuned = {at: hertz for at, hertz in self.retunes.items() if at > start}
         if (frequency := self._frequency_at(start)) not in (None, self.frequency):
@@ -136,8 +146,7 @@ class Capture:
         pending += [Tag(at - start, "rx_freq", hertz) for at, hertz in tuned.items()]
         pending.sort(key=lambda tag: (tag.offset, tag.key), reverse=True)
         end = 0
-        while group := list(islice(arrays, parts)):
-            samples = group[0] if len(group) == 1 else np.concatenate(group)
+        for samples in self._batches(start, stop, packed, finite):
             end += len(samples)
             tags = []
             while pending and pending[-1].offset < end:

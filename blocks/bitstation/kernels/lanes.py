@@ -16,7 +16,7 @@ from numba.core import cgutils
 
 from bitstation.arrays import Array
 from bitstation.kernels.jit import intrinsic
-from bitstation.kernels.vector import Vector, as_vector, call_llvm
+from bitstation.kernels.vector import Vector, accessors, as_vector, call_llvm
 from bitstation.kernels.wide import WIDE_LANES
 
 LANES = WIDE_LANES // 2
@@ -249,30 +249,5 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.void(array, index, value), generate) if fits else None
 
 
-def _flat_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, values[0])
-    item = builder.gep(
-        array.data, [context.cast(builder, values[1], signature.args[1], types.intp)]
-    )
-    return builder.bitcast(item, ir.VectorType(item.type.pointee, LANES).as_pointer())
-
-
-@intrinsic
-def get_at(_: Any, array: Any, offset: Any) -> Any:
-    """The `LANES` items of any array that start at a flat offset."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_flat_pointer(context, builder, signature, values), align=1)
-
-    return (Vector(array.dtype, LANES)(array, offset), generate) if array.layout == "C" else None
-
-
-@intrinsic
-def put_at(_: Any, array: Any, offset: Any, value: Any) -> Any:
-    """Write them where `get_at` would read them."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _flat_pointer(context, builder, signature, values), align=1)
-
-    fits = array.layout == "C" and array.mutable and value == Vector(array.dtype, LANES)
-    return (types.void(array, offset, value), generate) if fits else None
+# The `LANES` items of any array that start at an index.
+get_at, put_at = accessors(LANES)

@@ -8,7 +8,7 @@ import numpy as np
 
 from bitstation.arrays import Array
 
-_CACHE_LINE = 64
+CACHE_LINE = 64
 # Larger scratch space is not kept, so that one huge job does not hold memory for good.
 _KEPT_BYTES = 8 << 20
 
@@ -18,8 +18,8 @@ def aligned(*shape: int, dtype: type = np.float32) -> Array:
 
     The two cache lines past its end may be read.
     """
-    memory = np.empty(np.dtype(dtype).itemsize * math.prod(shape) + 3 * _CACHE_LINE, np.uint8)
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % _CACHE_LINE
+    memory = np.empty(np.dtype(dtype).itemsize * math.prod(shape) + 3 * CACHE_LINE, np.uint8)
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % CACHE_LINE
     return np.ndarray(shape, dtype, memory, skip)
 
 

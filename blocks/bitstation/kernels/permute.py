@@ -39,10 +39,11 @@ def to_words(_: Any, values: Any) -> Any:
 
 @intrinsic
 def to_floats(_: Any, words: Any) -> Any:
-    """The reverse."""
+    """Signed integers as float32. Floats stay as they are."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.sitofp(arguments[0], context.get_value_type(signature.return_type))
+        floats = context.get_value_type(signature.return_type)
+        return arguments[0] if words.is_float else builder.sitofp(arguments[0], floats)
 
     return Vector(types.float32, words.lanes)(words), generate
 

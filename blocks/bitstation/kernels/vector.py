@@ -62,7 +62,7 @@ def call_llvm(builder: Any, name: str, vector: Vector, result: Any, *values: Any
     return builder.call(function, values, fastmath=("reassoc",) if vector.is_float else ())
 
 
-def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _pointer(context: Any, builder: Any, signature: Any, values: Any, vector: Vector) -> Any:
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, values[0])
     if isinstance(index_type, types.BaseTuple):
@@ -71,28 +71,51 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         item = cgutils.get_item_pointer(context, builder, array_type, array, indices)
     else:
         item = builder.gep(array.data, [context.cast(builder, values[1], index_type, types.intp)])
-    return builder.bitcast(item, context.get_value_type(Vector(array_type.dtype)).as_pointer())
+    return builder.bitcast(item, context.get_value_type(vector).as_pointer())
+
+
+def accessors(lanes: int | None = None) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """`load(array, index)` and `store(array, index, vector)` for so many lanes, or for 256 bits.
+
+    The vector starts at `index`, which is a tuple or a flat offset. Bounds are not checked.
+    """
+
+    @intrinsic
+    def load(_: Any, array: Any, index: Any) -> Any:
+        vector = Vector(array.dtype, lanes)
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.load(_pointer(context, builder, signature, values, vector), align=1)
+
+        return (vector(array, index), generate) if array.layout == "C" else None
+
+    @intrinsic
+    def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            builder.store(values[2], _pointer(context, builder, signature, values, vector), align=1)
+
+        fits = array.layout == "C" and array.mutable and vector == Vector(array.dtype, lanes)
+        return (types.void(array, index, vector), generate) if fits else None
+
+    return load, store
+
+
+load, store = accessors()
 
 
 @intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """The vector that starts at `index`: a tuple, or a flat offset. Bounds are not checked."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, values), align=1)
-
-    return (Vector(array.dtype)(array, index), generate) if array.layout == "C" else None
-
-
-@intrinsic
-def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    """Write a vector where `load` would read it."""
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to bring the item at a flat offset into the cache. It need not exist."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _pointer(context, builder, signature, values), align=1)
+        place = _pointer(context, builder, signature, values, Vector(array.dtype))
+        place = builder.bitcast(place, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, *[_INDEX] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        # To read, into the second-level cache, as data.
+        builder.call(function, [place, _INDEX(0), _INDEX(2), _INDEX(1)])
 
-    fits = array.layout == "C" and array.mutable and vector == Vector(array.dtype)
-    return (types.void(array, index, vector), generate) if fits else None
+    return types.void(array, offset), generate
 
 
 @intrinsic
@@ -242,12 +265,13 @@ mask_bits = _unary(_mask_bits, lambda _: types.int64)
 
 @intrinsic
 def reinterpret(_: Any, vector: Any, dtype: Any) -> Any:
-    """The same 256 bits as lanes of another type, such as `np.int32`."""
+    """The same bits as lanes of another type, such as `np.int32`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.bitcast(values[0], context.get_value_type(signature.return_type))
 
-    return Vector(dtype.instance_type)(vector, dtype), generate
+    lanes = vector.lanes * vector.dtype.bitwidth // dtype.instance_type.bitwidth
+    return Vector(dtype.instance_type, lanes)(vector, dtype), generate
 
 
 @intrinsic
@@ -258,4 +282,4 @@ def convert(_: Any, vector: Any, dtype: Any) -> Any:
         instruction = builder.fptosi if vector.is_float else builder.sitofp
         return instruction(values[0], context.get_value_type(signature.return_type))
 
-    return Vector(dtype.instance_type)(vector, dtype), generate
+    return Vector(dtype.instance_type, vector.lanes)(vector, dtype), generate

@@ -29,6 +29,8 @@ _ONE_THREAD = dict.fromkeys(
 )
 # A socket's whole path must fit in about 100 bytes.
 _MAX_TEMPORARY_PATH = 64
+# A chunk's tags are more than the 700 objects at which Python would look for cycles.
+_YOUNG_OBJECTS = 5000
 _launching = threading.Lock()
 
 
@@ -141,6 +143,7 @@ def _serve_and_exit(prepare: Callable[[], Worker]) -> NoReturn:
     status = 1
     try:
         keep_freed_memory()
+        gc.set_threshold(_YOUNG_OBJECTS)
         worker = prepare()
         worker.serve()
         status = 0

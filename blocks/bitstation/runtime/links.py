@@ -10,8 +10,6 @@ from bitstation.runtime.stream import END, Chunk
 
 DEFAULT_QUEUE_BYTES = 4 << 20
 MAX_QUEUED_CHUNKS = 32
-# Replicas cannot merge chunks. A short queue soon stops their giver, which then merges its own.
-_MAX_DEALT_CHUNKS = 3
 
 
 class Link:
@@ -21,8 +19,9 @@ class Link:
         self.index = index
         self._row = row
         self._queue_bytes = queue_bytes
-        # Charging a small chunk more than its size keeps thousands from piling up.
-        self._least_cost = -(-queue_bytes // (_MAX_DEALT_CHUNKS if is_dealt else MAX_QUEUED_CHUNKS))
+        # Charging a small chunk more than its size keeps thousands from piling up. Replicas cannot
+        # merge chunks, so one that waits for them stops their giver, which then merges its own.
+        self._least_cost = queue_bytes if is_dealt else -(-queue_bytes // MAX_QUEUED_CHUNKS)
 
     @property
     def closed(self) -> bool:

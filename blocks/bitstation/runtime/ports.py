@@ -67,7 +67,7 @@ class InputPort:
             inlet.close()
 
     def _merge_small(self) -> None:
-        parts, size, large = [], 0, max(self._merge_below // 2, SMALL_CHUNK_BYTES)
+        parts, size, large = [], 0, max(self._merge_below // 8, SMALL_CHUNK_BYTES)
         for chunk in self.held:
             if size >= self._merge_below or chunk.data.nbytes >= large:
                 break

@@ -17,6 +17,8 @@ from bitstation.runtime.tagging import TagMover
 MAX_JOIN_BYTES = 1 << 30
 # How often a source that has nothing is asked again.
 IDLE_SECONDS = 0.001
+# A block that deals to replicas takes small inputs at most this often.
+_BATCH_SECONDS = 0.002
 _EXHAUSTED = object()
 
 
@@ -43,7 +45,8 @@ class Task:
         self._source: Iterator[Any] | None = None
         self._position = self.block._runtime_position = Position()
         # What a block deals to replicas is their batch, so it takes all that has been waiting.
-        small = max(queue_bytes // 4 * spec.deals, SMALL_CHUNK_BYTES)
+        small = max(queue_bytes * spec.deals, SMALL_CHUNK_BYTES)
+        self._batch_bytes, self._next_batch = queue_bytes // 8 * spec.deals, 0.0
         self._inputs = [
             InputPort([inlets[link] for link in route], endless, 0 if spec.replicated else small)
             for route, endless in zip(spec.input_routes, spec.endless_inputs, strict=True)
@@ -162,6 +165,9 @@ class Task:
             if not port.held:
                 empty.append(port)
         if not empty:
+            if self._batch_bytes and self._is_gathering():
+                self._enter(WAITING)
+                return came
             self._work()
             return True
         ended = [port for port in empty if port.ended]
@@ -174,6 +180,14 @@ class Task:
         self._finish()
         self._tags.check_all_left(self._consumed)
         return True
+
+    def _is_gathering(self) -> bool:
+        """Whether to wait a moment, so that replicas are not kept busy with many small batches."""
+        now, port = time.monotonic(), self._inputs[0]
+        if now < self._next_batch and port.held_bytes < self._batch_bytes and not port.ended:
+            return True
+        self._next_batch = now + _BATCH_SECONDS
+        return False
 
     def _work(self) -> None:
         count = min(map(InputPort.available, self._inputs))

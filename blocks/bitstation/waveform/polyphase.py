@@ -11,6 +11,7 @@ import numpy as np
 
 from bitstation.arrays import Array, read_only
 from bitstation.kernels.jit import helper, kernel
+from bitstation.kernels.permute import to_floats
 from bitstation.kernels.vector import mask_bits
 from bitstation.kernels.wide import WIDE_LANES, load_wide, store_wide, wide_zero
 
@@ -104,7 +105,8 @@ def _fill(window: Array, at: int, count: int, samples: Array, taken: int, dc: Ar
     whole = width - width % WIDE_LANES
     for row in range(count):
         for column in range(0, whole, WIDE_LANES):
-            x = load_wide(samples, (taken + row) * width + column) - load_wide(dc, column)
+            x = to_floats(load_wide(samples, (taken + row) * width + column))
+            x -= load_wide(dc, column)
             store_wide(window, (at + row) * width + column, x)
         source, target = np.uint64(taken + row), np.uint64(at + row)
         for rest in range(np.uint64(whole), np.uint64(width)):

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 
 from bitstation.analysis.load.recording import Recording
 from bitstation.arrays import Array
-from bitstation.io.capture import CHUNK_BYTES
+from bitstation.io.capture import CHUNK_BYTES, PACKED_CHUNK_BYTES
 from bitstation.runtime.block import Source, param
 from bitstation.runtime.stream import Stream
 
 # A radio's buffers know nothing of frames, so the smallest chunk must not line up with them.
 _SMALLEST_CHUNK = 0.87
-_MOST_FRAMES = 16
+_MOST_FRAMES = 40
 _LONGEST_SLEEP = 0.05
 
 
@@ -48,7 +48,8 @@ class Player(Source):
     def generate(self) -> Iterator[Array | None]:
         recording, played = self.recording, self._played
         items, length = recording.items, len(recording.data)
-        largest = min(max(CHUNK_BYTES // recording.stream.item_bytes, 1), _MOST_FRAMES * items)
+        size = PACKED_CHUNK_BYTES if recording.stream.axes == ("time", "packed") else CHUNK_BYTES
+        largest = min(max(size // recording.stream.item_bytes, 1), _MOST_FRAMES * items)
         smallest = min(math.ceil(_SMALLEST_CHUNK * items), largest)
         played.began, position = time.monotonic(), 0
         while (elapsed := time.monotonic() - played.began) < self.seconds or position % items:
