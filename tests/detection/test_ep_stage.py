@@ -95,7 +95,7 @@ def test_it_makes_fewer_errors_than_the_linear_detector(link, conditions, csi):
     settings = LinkSettings(antennas=12, users=3, oversampling=2, **link)
     options = {"csi": csi, "coded": False, "impairments": Impairments(**conditions)}
     ours, linear = (
-        run_trial(settings.replace(detector=name), 6, 0, 0, **options).symbol_errors
-        for name in ("ep", "lra-mmse")
+        sum(run_trial(link, 6, 0, draw, **options).symbol_errors for draw in range(3))
+        for link in (settings.replace(detector="ep"), settings)
     )
     assert ours < 0.9 * linear

@@ -46,9 +46,9 @@ class _Effort(NamedTuple):
     enough: float
 
 
-# Most frames are confirmed by the first, which asks for more, so that its timing is good too.
+# Most frames are confirmed by the first. The early ones ask for more, so that timing is good too.
 _EFFORTS = (
-    _Effort(16, 3, 0, False, 25.0),
+    _Effort(16, 2, 0, False, 20.0),
     _Effort(1024, 3, 0, False, 20.0),
     _Effort(1024, 3, 0, True, 20.0),
     _Effort(1024, 10, 6, True, ENOUGH_WHEN_DUE),
@@ -98,7 +98,7 @@ class Locator:
         """Each user's symbols near where they are due, with as little effort as makes them sure."""
         if first_look is None:
             (first_look,) = self.first_looks(packed, due, [0])
-        found = as_found(due, first_look)
+        found = self._believed(due, first_look, self._efforts[0])
         unsure = [one for one, seen in zip(due, found, strict=True) if seen.evidence < self.sure]
         if not unsure:
             return found
@@ -132,13 +132,21 @@ class Locator:
     ) -> list[Found]:
         best: dict[int, Found] = {}
         for effort in efforts:
-            for found in as_found(due, self._look(packed, due, effort, [0])[0]):
+            for found in self._believed(due, self._look(packed, due, effort, [0])[0], effort):
                 if found.user not in best or found.evidence > best[found.user].evidence:
                     best[found.user] = found
             due = [one for one in due if best[one.user].evidence < effort.enough]
             if not due:
                 break
         return list(best.values())
+
+    def _believed(self, due: Sequence[Found], look: Look, effort: _Effort) -> list[Found]:
+        """Where the users were seen. A peak at the end of a short reach may lie beyond it."""
+        end = effort.reach - 0.3 if effort is _EFFORTS[0] else math.inf
+        return [
+            Found(user, time + late, carrier + turn, evidence if abs(late) < end else 0.0)
+            for (user, time, carrier, _), (late, turn, evidence) in zip(due, look, strict=True)
+        ]
 
     def _strongest(self, band: Baseband, user: int, lags: Array) -> Found:
         """The peak of the periodogram of sample times symbol, over the antennas."""
@@ -175,14 +183,6 @@ class Locator:
         lags = np.arange(-effort.reach * rate, effort.reach * rate + 1)
         stack = effort.spread * rate or 1
         return list(sight(band, symbols, expected[0], expected[1], lags, stack).tolist())
-
-
-def as_found(due: Sequence[Found], look: Look) -> list[Found]:
-    """Where a look has found the users that were due there."""
-    return [
-        Found(user, time + late, carrier + turn, evidence)
-        for (user, time, carrier, _), (late, turn, evidence) in zip(due, look, strict=True)
-    ]
 
 
 def warn_of_mirror() -> None:

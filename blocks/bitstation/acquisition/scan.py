@@ -95,7 +95,7 @@ class Scanner:
         return Candidate(float(scores[place]), (place + 1) / self._picker.rate - 1)
 
     def _multiply_signs(self, signs: Array, products: Array) -> None:
-        m, rate, _, offsets = self._picker
+        m, rate, *_, offsets = self._picker
         periods, width = len(signs) // m, signs.shape[1]
         picked = np.zeros((products.shape[2] + 4 * len(products), -(-width // 8) * 8), np.uint8)
         for phase, offset in enumerate(offsets.tolist()):

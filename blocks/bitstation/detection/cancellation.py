@@ -85,7 +85,8 @@ def _leaked(values: Array, leakage: Array, lags: Array, symbols: range) -> Array
     windows = emitting_windows(symbols, lags[0].tolist(), len(values) - span + 1)
     beams = as_rows(values[None, windows.start : windows.stop + span - 1])
     weights = leakage.astype(np.complex64, order="C")
-    rows = filter_beams([beams], np.ones((1, span), bool), [weights], [windows])
+    peak = float(np.abs(values.view(np.float32)).max())
+    rows = filter_beams([beams], [peak], np.ones((1, span), bool), [weights], [windows])
     return emit_symbols(rows, [windows], lags, [symbols], np.zeros(lags.shape))[0]
 
 

@@ -12,17 +12,19 @@ from bitstation.estimation.decimators import Decimator
 from bitstation.kernels.jit import helper, kernel
 from bitstation.kernels.lanes import get
 from bitstation.kernels.memory import Scratch, aligned
+from bitstation.kernels.permute import to_floats
 from bitstation.kernels.samples import (
-    LINE_FLOATS,
     WIDE_BYTES,
     lanes_for,
-    line_start,
     load_signs,
+    no_levels,
 )
 from bitstation.kernels.wide import WIDE_LANES, load_wide, store_wide, wide_zero
 
 # Symbol periods that are unpacked at a time, so that they stay in the first-level cache.
-_PERIODS, _AT_ONCE = 16, 4
+_PERIODS, _AT_ONCE = 32, 4
+
+_levels = Scratch(np.int16)
 
 
 class Baseband(NamedTuple):
@@ -77,7 +79,7 @@ def to_baseband(
 
     Whatever was not heard reads as zero. The rows are in the `scratch` space, if there is one.
     """
-    m, rate, taps, offsets = decimator
+    m, rate, taps, unit, offsets = decimator
     # What the taps reach, and a few samples more, since a vector may read past a narrow sample.
     before, after = periods.start * m - 2 * m, periods.stop * m + 2 * m + WIDE_BYTES
     parts: list[Array] = []
@@ -93,7 +95,9 @@ def to_baseband(
     lanes = lanes_for(antennas)
     moments = np.empty((len(pieces), 2, lanes), np.float32)
     rows = (scratch or aligned)(len(pieces) * len(periods) * rate, lanes)
-    _decimate(packed, np.array(places), quantiser.bits, m, taps, offsets, rows, moments)
+    levels = _levels((_PERIODS + 4) * m + taps.shape[1], WIDE_LANES)
+    design = quantiser.bits, m, taps, unit, offsets
+    _decimate(packed, np.array(places), *design, levels, rows, moments)
     return Baseband(rows, moments, periods.start, rate, antennas)
 
 
@@ -109,7 +113,9 @@ def _decimate(
     bits: int,
     step: int,
     taps: Array,
+    unit: float,
     offsets: Array,
+    levels: Array,
     rows: Array,
     moments: Array,
 ) -> None:
@@ -118,8 +124,6 @@ def _decimate(
     pieces, _, lanes = moments.shape
     periods, width = len(rows) // (pieces * rate), packed.shape[1]
     reach = offsets[-1] - offsets[0] + length
-    levels = np.zeros((_PERIODS * step + reach) * WIDE_LANES + LINE_FLOATS, np.float32)
-    line = line_start(levels)
     for job in range(0, pieces * lanes, WIDE_LANES):
         piece, lane = divmod(job, lanes)
         origin, low, high = places[3 * piece], places[3 * piece + 1], places[3 * piece + 2]
@@ -133,26 +137,24 @@ def _decimate(
             for phase in range(rate if length == 1 else 1):
                 at, byte = offsets[phase] - offsets[0], sample * width + lane // 8
                 while is_plain and at < stop:
-                    store_wide(
-                        levels, line + at * WIDE_LANES, load_signs(packed, byte + at * width)
-                    )
+                    store_wide(levels, at * WIDE_LANES, load_signs(packed, byte + at * width))
                     at += stride
                 while at < stop:
-                    level = wide_zero()
+                    level = no_levels()
                     if low <= sample + at < high:
                         level = _level(packed, byte + at * width, bits, width // bits)
-                    store_wide(levels, line + at * WIDE_LANES, level)
+                    store_wide(levels, at * WIDE_LANES, level)
                     at += stride
             for phase in range(rate):
                 for period in range(0, count, _AT_ONCE):
-                    at = line + (period * step + offsets[phase] - offsets[0]) * WIDE_LANES
+                    at = (period * step + offsets[phase] - offsets[0]) * WIDE_LANES
                     totals = _filtered(levels, at, step * WIDE_LANES, taps, phase)
                     to = ((piece * periods + first + period) * rate + phase) * lanes + lane
                     for later in range(_AT_ONCE):
                         if period + later < count:
-                            store_wide(rows, to + later * rate * lanes, totals[later])
-                            mean += totals[later]
-                            square += totals[later] * totals[later]
+                            value = to_floats(totals[later]) * unit
+                            store_wide(rows, to + later * rate * lanes, value)
+                            mean, square = mean + value, square + value * value
         heard = max(min(high, origin + periods * step) - max(low, origin), step) * rate / step
         store_wide(moments, 2 * piece * lanes + lane, mean * (1 / heard))
         store_wide(moments, (2 * piece + 1) * lanes + lane, square * (1 / heard))
@@ -161,7 +163,7 @@ def _decimate(
 @helper
 def _filtered(levels: Array, at: int, step: int, taps: Array, phase: int) -> Any:
     """One output of each of four periods, whose sums keep enough multiplications in flight."""
-    a = b = c = d = wide_zero()
+    a = b = c = d = no_levels()
     for index in range(taps.shape[1]):
         tap, place = get(taps, (phase, index)), at + index * WIDE_LANES
         a += load_wide(levels, place) * tap
@@ -177,7 +179,7 @@ def _level(packed: Array, offset: int, bits: int, group: int) -> Array:
     level: Array = load_signs(packed, offset)
     if bits == 1:
         return level
-    size = wide_zero() + 1.0
+    size = no_levels() + 1
     for bit in range(1, bits):
         size = size + size - load_signs(packed, offset + bit * group)
     return level * size  # type: ignore[no-any-return]

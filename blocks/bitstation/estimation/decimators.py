@@ -28,13 +28,18 @@ class Decimator(NamedTuple):
     """A filter from M samples a symbol to `rate`, which is 2, or 1 where M is 1.
 
     Output i of period p is `taps[i]` applied from sample p·M + `offsets[i]` on. It lies at the
-    time p + (i + 1) / rate − 1.
+    time p + (i + 1) / rate − 1. The taps are `counts` of a `unit`, so that sums fit 16 bits.
     """
 
     oversampling: int
     rate: int
-    taps: Array
+    counts: Array
+    unit: float
     offsets: Array
+
+    @property
+    def taps(self) -> Array:
+        return self.counts * self.unit
 
 
 class Whitener(NamedTuple):
@@ -57,7 +62,7 @@ class Whitener(NamedTuple):
 def picker(oversampling: int) -> Decimator:
     """The `Decimator` that only picks the nearest samples."""
     offsets = np.unique([oversampling - 1 - oversampling // 2, oversampling - 1])
-    return Decimator(oversampling, len(offsets), np.ones((len(offsets), 1), np.float32), offsets)
+    return Decimator(oversampling, len(offsets), np.ones((len(offsets), 1), np.int16), 1.0, offsets)
 
 
 @lru_cache(maxsize=16)
@@ -71,6 +76,10 @@ def whitener(oversampling: int, rolloff: float, quantiser: Quantiser) -> Whitene
     length = 2 * half + 1 + (m % 2 and m > 1)
     distances = (offsets[:, None] + np.arange(length) - places[:, None]) / m
     taps = np.array([_whitening_taps(row, m, rolloff, correlation) for row in distances])
+    room = np.iinfo(np.int16).max // quantiser.levels[-1] - length
+    unit = float(np.abs(taps).sum(axis=1).max() / room)
+    decimator = Decimator(m, rate, np.rint(taps / unit).astype(np.int16), unit, offsets)
+    taps = decimator.taps
 
     reach = min(math.ceil(2.2 / max(rolloff, 0.1)), LONGEST_REACH)
     times = np.arange(-reach * PULSE_STEPS, reach * PULSE_STEPS + 2) / PULSE_STEPS
@@ -84,7 +93,7 @@ def whitener(oversampling: int, rolloff: float, quantiser: Quantiser) -> Whitene
     white = taps[-1] @ correlation(spacing) @ taps[-1]
     overlap = np.correlate(pulse[::4], pulse[::4], "full") * (4 * rate / PULSE_STEPS)
     return Whitener(
-        Decimator(m, rate, taps.astype(np.float32), offsets),
+        decimator,
         reach,
         np.stack([pulse, np.gradient(pulse, times)]).astype(np.float32),
         np.stack([(np.arange(len(overlap)) - len(overlap) // 2) * 4 / PULSE_STEPS, overlap]),

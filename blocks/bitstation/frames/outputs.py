@@ -89,7 +89,9 @@ def _rows(frames: Sequence[Frame], filters: Filters, windows: Sequence[range]) -
     if filters.spatial is not None:
         periods = [range(wanted.start, wanted.stop + window.length - 1) for wanted in windows]
         beams = form_beams(samples, quantiser, m, filters.spatial, periods)
-        return filter_beams(beams, patterns[:, 0], filters.weights, windows)
+        sizes = np.abs(filters.spatial.view(np.float32)).reshape(*filters.spatial.shape, 2)
+        peaks = np.einsum("fabp->fb", sizes).max(axis=1) * float(quantiser.levels[-1])
+        return filter_beams(beams, peaks.tolist(), patterns[:, 0], filters.weights, windows)
     weights = [_through(*pair) for pair in zip(frames, filters.weights, strict=True)]
     return filter_samples(samples, quantiser, m, patterns, weights, windows)
 

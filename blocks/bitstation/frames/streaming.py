@@ -7,24 +7,22 @@ takes one frame through all its steps while that is still in the processor's cac
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from bitstation.arrays import Array
 from bitstation.channel.planes import to_planes
 from bitstation.channel.quantiser import Quantiser
+from bitstation.frames.convolution import convolve
 from bitstation.frames.filtering import apply_filter
 from bitstation.frames.gather import gather_windows
 from bitstation.frames.nibbles import OUTPUTS, WINDOWS, filter_nibbles
-from bitstation.kernels.jit import helper, kernel
+from bitstation.kernels.jit import kernel
 from bitstation.kernels.lanes import LANES, get, get_at, put_at
 from bitstation.kernels.memory import Scratch, aligned
 from bitstation.kernels.permute import HAS_LOOK_UP
-from bitstation.kernels.wide import load_wide, store_wide, wide_zero
 
-_beams, _outputs, _matrix, _starts = Scratch(), Scratch(), Scratch(), Scratch(np.int64)
-_phasors = Scratch()
+_beams, _outputs, _phasors = Scratch(), Scratch(), Scratch()
 
 
 def _padded(outputs: int, windows: int) -> tuple[int, int]:
@@ -88,68 +86,21 @@ def form_beams(
 
 
 def filter_beams(
-    beams: Iterable[Array], instants: Array, weights: Sequence[Array], windows: Sequence[range]
+    beams: Iterable[Array],
+    peaks: Iterable[float],
+    instants: Array,
+    weights: Sequence[Array],
+    windows: Sequence[range],
 ) -> Iterator[Array]:
     """Rows of the windows' samples of the beams @ `weights` (beam·kept instant, output).
 
-    `beams` are rows (phase, row, period) that start where the windows do. `instants` is a bool
-    (frame, time), and marks the samples kept.
+    `beams` are rows (phase, row, period) that start where the windows do, and hold nothing beyond
+    ±`peaks`. `instants` is a bool (frame, time), and marks the samples kept.
     """
     rows = _outputs(*_padded(weights[0].shape[1], max(map(len, windows))))
-    inputs = 2 * max(map(len, weights))
-    scratch = _starts(inputs), _matrix(inputs, len(rows))
-    for formed, kept, own, wanted in zip(beams, instants, weights, windows, strict=True):
-        _convolve(formed, kept, own, len(wanted), *scratch, rows)
+    for job in zip(beams, peaks, instants, weights, map(len, windows), strict=True):
+        convolve(*job, rows)
         yield rows
-
-
-@kernel
-def _convolve(
-    beams: Array,
-    instants: Array,
-    weights: Array,
-    count: int,
-    starts: Array,
-    matrix: Array,
-    rows: Array,
-) -> None:
-    """Write the weights as a real `matrix`, whose row i takes the input from starts[i] on."""
-    phases, height, periods = beams.shape
-    beam, time = 0, -1
-    for sample in range(len(weights)):
-        while True:
-            beam, time = (beam, time + 1) if time + 1 < len(instants) else (beam + 1, 0)
-            if instants[time]:
-                break
-        starts[2 * sample] = (time % phases * height + 2 * beam) * periods + time // phases
-        starts[2 * sample + 1] = starts[2 * sample] + periods
-        for output in range(len(rows) // 2):
-            weight = get(weights, (sample, min(output, weights.shape[1] - 1)))
-            matrix[2 * sample, 2 * output] = matrix[2 * sample + 1, 2 * output + 1] = weight.real
-            matrix[2 * sample, 2 * output + 1] = weight.imag
-            matrix[2 * sample + 1, 2 * output] = -weight.imag
-    for window in range(0, count, WINDOWS):
-        for first in range(0, len(rows), 2 * OUTPUTS):
-            for index, total in enumerate(
-                _sums(beams, window, 2 * len(weights), starts, matrix, first)
-            ):
-                store_wide(rows, (first + index) * rows.shape[1] + window, total)
-
-
-@helper
-def _sums(beams: Array, window: int, inputs: int, starts: Array, matrix: Array, first: int) -> Any:
-    a = b = c = d = e = f = g = h = wide_zero()
-    for row in range(inputs):
-        x = load_wide(beams, starts[row] + window)
-        a += x * get(matrix, (row, first))
-        b += x * get(matrix, (row, first + 1))
-        c += x * get(matrix, (row, first + 2))
-        d += x * get(matrix, (row, first + 3))
-        e += x * get(matrix, (row, first + 4))
-        f += x * get(matrix, (row, first + 5))
-        g += x * get(matrix, (row, first + 6))
-        h += x * get(matrix, (row, first + 7))
-    return a, b, c, d, e, f, g, h
 
 
 def emit_symbols(

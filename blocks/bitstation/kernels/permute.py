@@ -1,4 +1,4 @@
-"""Moving data between the lanes of a vector: tables in a register, and transposition."""
+"""Vectors of 32-bit words: tables in a register, products of their halves, and transposition."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from numba.core import cgutils
 
 from bitstation.kernels.jit import intrinsic
 from bitstation.kernels.lanes import LANES, shuffled
-from bitstation.kernels.vector import Vector, call_llvm
+from bitstation.kernels.vector import Vector, as_vector, call_llvm
 
 # Whether one instruction looks up 16 words in a table of 16. Without it, `look_up` is slow.
 HAS_LOOK_UP = LANES == 16
@@ -88,3 +88,18 @@ def transpose_words(
             builder.store(vector, row, align=1)
 
     return types.void(source, start, stride, count, target, place, step), generate
+
+
+@intrinsic
+def add_pairs(_: Any, sums: Any, words: Any, word: Any) -> Any:
+    """Each int32 lane of `sums`, plus its word's two int16 halves times those of one `word`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        halves, products = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
+        factors = values[1], as_vector(context, builder, values[2], word, words)
+        # LLVM knows this pattern as one instruction, where the CPU has it.
+        both = builder.mul(*(builder.sext(builder.bitcast(x, halves), products) for x in factors))
+        pair = (shuffled(builder, both, both, range(half, 2 * LANES, 2)) for half in (0, 1))
+        return builder.add(values[0], builder.add(*pair))
+
+    return sums(sums, words, word), generate

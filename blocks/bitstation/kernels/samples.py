@@ -2,20 +2,17 @@
 
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 
-from bitstation.arrays import Array
-from bitstation.kernels.jit import helper, intrinsic
+from bitstation.kernels.jit import intrinsic
 from bitstation.kernels.vector import Vector
 from bitstation.kernels.wide import WIDE_LANES
 
 WIDE_ANTENNAS = WIDE_LANES // 2
 WIDE_BYTES = WIDE_LANES // 8
-LINE_FLOATS = 16
 
-_WIDE = Vector(types.float32, WIDE_LANES)
+_WIDE, _SHORTS = Vector(types.float32, WIDE_LANES), Vector(types.int16, WIDE_LANES)
 
 
 def lanes_for(antennas: int) -> int:
@@ -24,8 +21,14 @@ def lanes_for(antennas: int) -> int:
 
 
 @intrinsic
+def no_levels(_: Any) -> Any:
+    """An int16 zero in every lane."""
+    return _SHORTS(), lambda context, *_: context.get_value_type(_SHORTS)(None)
+
+
+@intrinsic
 def load_signs(_: Any, packed: Any, offset: Any) -> Any:
-    """The bits from a flat byte offset on, as −1 where set and else +1. Bounds are not checked."""
+    """The bits from a flat byte offset on, as int16 −1 if set, else +1. Bounds are not checked."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         array = context.make_array(signature.args[0])(context, builder, values[0])
@@ -35,11 +38,11 @@ def load_signs(_: Any, packed: Any, offset: Any) -> Any:
         mask = builder.bitcast(
             builder.load(word, align=1), ir.VectorType(ir.IntType(1), WIDE_LANES)
         )
-        vector = context.get_value_type(_WIDE)
-        return builder.select(mask, vector([-1.0] * WIDE_LANES), vector([1.0] * WIDE_LANES))
+        vector = context.get_value_type(_SHORTS)
+        return builder.select(mask, vector([-1] * WIDE_LANES), vector([1] * WIDE_LANES))
 
     fits = packed.layout == "C" and packed.dtype == types.uint8
-    return (_WIDE(packed, types.intp), generate) if fits else None
+    return (_SHORTS(packed, types.intp), generate) if fits else None
 
 
 @intrinsic
@@ -52,9 +55,3 @@ def times_minus_j(_: Any, vector: Any) -> Any:
         return builder.fmul(builder.shuffle_vector(values[0], values[0], swap), signs)
 
     return _WIDE(_WIDE), generate
-
-
-@helper
-def line_start(floats: Array) -> int:
-    """The first float32 that starts a cache line. From there no vector straddles two."""
-    return int(-np.int64(floats.ctypes.data) // 4 & (LINE_FLOATS - 1))

@@ -5,7 +5,9 @@ import os
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import compress
+from functools import lru_cache
+from itertools import chain
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +24,12 @@ from bitstation.runtime.stream import Stream
 REPORT = "frames.csv"
 REPORT_VERSION = 2
 _HEADING = "version,frame,start,user,sequence,crc,delay,offset,sinr_db,delay_spread,doppler\n"
-_FIGURES = "%.3f,%.3e,%.2f,%.3f,%.1e\n"
-_PASSED, _FAILED = f"%s,%d,%d,pass,{_FIGURES}", f"%s,%d,,fail,{_FIGURES}"
+_MEASURES = itemgetter("delay", "offset", "sinr", "spread", "doppler")
 _TAGS = ("packets", "burst", "quality")
 _KEPT_FRAMES = 16
 # A user who sent nothing is seldom measured above this SINR, of −10 dB.
 _FAINTEST = 0.1
+_LEAST_SINR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ class PayloadSink(Sink):
         self._other_start: int | None = None
         self._strays = 0
         # Each user's delay, offset, SINR, spread and Doppler, over the frames that it was heard in.
-        self._sums, self._present = [[0.0] * 5 for _ in range(users)], [0] * users
+        self._sums, self._present = np.zeros((users, 5)), [0] * users
         self._profiles: deque[list[Any]] = deque(maxlen=_KEPT_FRAMES)
         self._symbols = deque([np.empty((0, users), np.complex64)], _KEPT_FRAMES)
         *paths, report = [Path(os.devnull)] * (users + 1)
@@ -123,35 +125,38 @@ class PayloadSink(Sink):
         headers, bursts, qualities = ([tag.value for tag in self.tags(key)] for key in _TAGS)
         starts = [burst["start"] for burst in bursts]
         self._assemble(frames, headers, starts)
-        rows: list[str] = []
-        users, still = range(self.settings.users), [0.0] * self.settings.users
-        for own, start, quality in zip(headers, starts, qualities, strict=True):
-            opening = f"{REPORT_VERSION},{self._frames},{start}"
-            self._frames += 1
-            # A detector of the user's own may tag only the first three measures.
-            spreads, dopplers = quality.get("spread", still), quality.get("doppler", still)
-            measures = quality["delay"], quality["offset"], quality["sinr"], spreads, dopplers
-            columns = zip(users, own, *measures, strict=True)
-            heard = compress(columns, heard_users(own, quality))
-            for user, header, delay, offset, sinr, spread, doppler in heard:
-                sums = self._sums[user]
-                sums[:] = (
-                    sums[0] + delay,
-                    sums[1] + offset,
-                    sums[2] + sinr,
-                    sums[3] + spread,
-                    sums[4] + doppler,
-                )
-                self._present[user] += 1
-                figures = delay, offset, _decibels(sinr), spread, doppler
-                if header:
-                    self._good[user] += 1
-                    rows.append(_PASSED % (opening, user, header[1], *figures))
-                else:
-                    self._failed_sinrs[user] += sinr
-                    rows.append(_FAILED % (opening, user, *figures))
-        self._report.write("".join(rows))
+        self._report.write(self._rows(headers, starts, qualities))
         self._report.flush()
+        self._frames += len(frames)
+
+    def _rows(self, headers: list[Any], starts: list[int], qualities: list[Any]) -> str:
+        """The report's rows for the users who were heard, which are also added to the totals."""
+        users = self.settings.users
+        # A detector of the user's own may tag only the first three measures.
+        still = {"spread": [0.0] * users, "doppler": [0.0] * users}
+        lists = chain.from_iterable([_MEASURES(still | quality) for quality in qualities])
+        measures = np.fromiter(chain.from_iterable(lists), float).reshape(len(starts), -1, users)
+        flat, heard = [*chain.from_iterable(headers)], map(heard_users, headers, qualities)
+        places = np.fromiter(chain.from_iterable(heard), bool).nonzero()[0]
+        frames, owners = np.divmod(places, users)
+        measures = measures[frames, :, owners]
+        np.add.at(self._sums, owners, measures)
+        delays, offsets, sinrs, spreads, dopplers = measures.T.tolist()
+        fates = []
+        for place, sinr in zip(places.tolist(), sinrs, strict=True):
+            header, user = flat[place], place % users
+            self._present[user] += 1
+            if header:
+                self._good[user] += 1
+                fates.append(f"{user},{header[1]},pass")
+            else:
+                self._failed_sinrs[user] += sinr
+                fates.append(f"{user},,fail")
+        openings = [f"{REPORT_VERSION},{n},{start}" for n, start in enumerate(starts, self._frames)]
+        columns = map(openings.__getitem__, frames.tolist()), fates, delays, offsets
+        decibels = (10 * np.log10(np.maximum(measures[:, 2], _LEAST_SINR))).tolist()
+        rows = zip(*columns, decibels, map(_last_columns, spreads, dopplers), strict=True)
+        return "".join(map("%s,%s,%.3f,%.3e,%.2f,%s\n".__mod__, rows))
 
     def _assemble(self, frames: Array, headers: list[Any], starts: list[int]) -> None:
         strays = []
@@ -188,7 +193,7 @@ class PayloadSink(Sink):
         by_chance = 4 * math.sqrt(self.settings.antennas) / self.settings.layout.preamble
         others_heard = any(self._good)
         # A few frames pass for present by chance, so the mean is over all that were found.
-        is_faint = self._sums[assembly.user][2] <= by_chance * self._frames
+        is_faint = self._sums[assembly.user, 2] <= by_chance * self._frames
         is_absent = self._frames > 0 and not self._present[assembly.user]
         return is_absent or (assembly.is_empty and others_heard and bool(is_faint))
 
@@ -200,7 +205,7 @@ class PayloadSink(Sink):
 
     def report(self) -> Reception:
         counts = np.array([count or math.nan for count in self._present])
-        delays, offsets, sinrs, spreads, dopplers = (np.transpose(self._sums) / counts).tolist()
+        delays, offsets, sinrs, spreads, dopplers = (self._sums.T / counts).tolist()
         heard = [a for a in self._assemblies if self._frames and not self._is_silent(a)]
         users = [
             {
@@ -227,4 +232,10 @@ class PayloadSink(Sink):
 
 
 def _decibels(ratio: float) -> float:
-    return -60.0 if ratio < 1e-6 else 10 * math.log10(ratio)
+    return 10 * math.log10(max(ratio, _LEAST_SINR))
+
+
+@lru_cache(maxsize=8)
+def _last_columns(spread: float, doppler: float) -> str:
+    """They are mostly zero, and formatting floats is much of a sink's time."""
+    return f"{spread:.3f},{doppler:.1e}"
