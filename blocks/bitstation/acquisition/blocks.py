@@ -1,6 +1,5 @@
 """The blocks that find frames in packed samples."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -103,9 +102,9 @@ class FrameSearch(BurstCutter):
         for group in self._grouper.groups(ended=ended):
             offset = self.produced + len(items)
             if isinstance(group, Run):
-                starts, margin = group.starts, self._burst.margin
-                read = partial(finder.locator.read, finder.samples)
-                items += [read(start - margin, start + symbols + margin) for start in starts]
+                starts = group.starts
+                firsts = [start - self._burst.margin for start in starts]
+                items += finder.locator.read_each(finder.samples, firsts, self._burst.periods)
                 tag_each(self, offset, "record", aligned_tags(self._burst, group.offsets))
             else:
                 starts = [group.body.start]

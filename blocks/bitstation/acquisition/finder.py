@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bitstation.acquisition.locator import ENOUGH_WHEN_DUE, REACH, Found, Locator, Look
+from bitstation.acquisition.locator import ENOUGH_WHEN_DUE, REACH, Found, Locator
 from bitstation.acquisition.scan import Candidate, Scanner
 from bitstation.arrays import Array
 from bitstation.channel.quantiser import Quantiser
+from bitstation.estimation.evidence import TIME
 from bitstation.waveform.buffer import SampleBuffer
 from bitstation.waveform.layout import FrameLayout
 
@@ -21,7 +22,7 @@ _PROMISING = 4.7
 # together have beyond that. Noise passes less often than once in 10¹¹ places and carriers.
 _BY_CHANCE, _ENOUGH_WHEN_SOUGHT = 5.0, 17.0
 # A frame this many symbols from where it was due is on time. So many are confirmed at once.
-STEADY, _AHEAD = 1.5, 48
+STEADY, _AHEAD = 1.5, 96
 
 
 @dataclass
@@ -36,7 +37,7 @@ class Track:
     last: Found | None = None
     due: Found | None = None
     spacing: int = 0
-    ahead: tuple[list[Found], list[Look]] | None = None
+    ahead: tuple[list[Found], Array] | None = None
 
 
 class FrameFinder:
@@ -109,25 +110,28 @@ class FrameFinder:
         times = [one.time for one in due]
         return due if max(times) - min(times) <= TOGETHER - 2 * STEADY else None
 
-    def follow(self, due: list[Found], periods: float) -> list[Look]:
+    def follow(self, due: list[Found], periods: float) -> Array:
         """Take the `locked` frames of the next `periods`, for as long as they are sure and on time.
 
-        They are not added to the tracks. `advance` would have found just the same, more slowly.
+        They are returned as (frame, user, TIME/CARRIER/EVIDENCE), and not added to the tracks.
+        `advance` would have found just the same, more slowly.
         """
-        spacing, sure, steady = self.tracks[0].spacing, self.locator.sure, self._steady_carrier
-        looks, count = self._first_looks(due, periods), 0
-        for look in looks[: math.ceil(periods / spacing)]:
-            if [1 for t, f, e in look if not (abs(t) < STEADY and abs(f) < steady and e >= sure)]:
-                break
-            count += 1
-        later = self._keep_looks(due, looks, count)
+        spacing, looks = self.tracks[0].spacing, self._first_looks(due, periods)
+        within = looks[: math.ceil(periods / spacing)]
+        fits = np.abs(within) < (STEADY, self._steady_carrier, self.locator.sure)
+        is_steady = (fits == (True, True, False)).reshape(len(within), -1).all(axis=1).tolist()
+        count = [*is_steady, False].index(False)
+        later, found = self._keep_looks(due, looks, count), np.empty((count, len(due), 3))
         if count:
-            for track, one, (t, f, e) in zip(self.tracks, later, looks[count - 1], strict=True):
-                track.last = Found(one.user, one.time - spacing + t, one.carrier + f, e)
-                track.due, track.horizon = one, one.time - TOGETHER
-        return looks[:count]
+            found[:] = [(time, carrier, 0) for _, time, carrier, _ in due]
+            found[..., TIME] += np.arange(0, count * spacing, spacing)[:, None]
+            found += looks[:count]
+            for track, one, last in zip(self.tracks, later, found[-1].tolist(), strict=True):
+                track.last, track.due = Found(one.user, *last), one
+                track.horizon = one.time - TOGETHER
+        return found
 
-    def _first_looks(self, due: list[Found], periods: float) -> list[Look]:
+    def _first_looks(self, due: list[Found], periods: float) -> Array:
         """Those at the due frames, and at as many later ones as start within so many periods."""
         track = self.tracks[due[0].user]
         if track.ahead and track.ahead[0] == due:
@@ -135,7 +139,7 @@ class FrameFinder:
         shifts = range(0, max(math.ceil(periods), 1), track.spacing)[:_AHEAD]
         return self.locator.first_looks(self.samples, due, shifts)
 
-    def _keep_looks(self, due: list[Found], looks: list[Look], used: int) -> list[Found]:
+    def _keep_looks(self, due: list[Found], looks: Array, used: int) -> list[Found]:
         """Keep the looks that are left, and return the frames that the first of them is for."""
         track = self.tracks[due[0].user]
         later = [Found(user, time + used * track.spacing, f) for user, time, f, _ in due]

@@ -1,13 +1,15 @@
 """Putting users' frames, which may start at any time, into records of at most one a user."""
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from bitstation.acquisition.finder import STEADY, TOGETHER, FrameFinder
-from bitstation.acquisition.locator import Found, Look
+from bitstation.acquisition.locator import Found
 from bitstation.arrays import Array
+from bitstation.estimation.evidence import EVIDENCE, TIME
 from bitstation.frames.record import Arrival
 
 
@@ -29,11 +31,11 @@ class Group(NamedTuple):
 class Run(NamedTuple):
     """Groups of all users that start at the periods `starts`, and whose bursts have come whole.
 
-    `offsets` has for each the first user's delay and carrier, then the second's, and so on.
+    `offsets` is (group, user, delay or carrier).
     """
 
     starts: list[int]
-    offsets: list[list[float]]
+    offsets: Array
 
 
 class Cut(NamedTuple):
@@ -80,9 +82,9 @@ class Grouper:
                 due, periods = room
                 if periods <= 0 and not ended:
                     break
-                if periods > 0 and (looks := finder.follow(due, periods)):
+                if periods > 0 and len(found := finder.follow(due, periods)):
                     self._earlier = [track.last for track in finder.tracks if track.last]
-                    yield _run_of(due, looks, finder.tracks[0].spacing)
+                    yield _run_of(found)
                     continue
             plan = self._plan(is_exhausted)
             if plan is None:
@@ -136,19 +138,11 @@ class Grouper:
         return wanted, group_of(wanted, self._earlier + later, len(tracks), symbols)
 
 
-def _run_of(due: list[Found], looks: list[Look], spacing: int) -> Run:
-    """What `aligned_group` would make of the frames that a finder has followed."""
-    run, places = Run([], []), [one[1:3] for one in due]
-    for shift, look in zip(itertools.count(0, spacing), looks, strict=False):
-        offsets: list[float] = []
-        for (time, carrier), (late, turn, _) in zip(places, look, strict=True):
-            offsets += time + shift + late, carrier + turn
-        start = round(sum(offsets[::2]) / len(due))
-        for at in range(0, len(offsets), 2):
-            offsets[at] -= start
-        run.starts.append(start)
-        run.offsets.append(offsets)
-    return run
+def _run_of(found: Array) -> Run:
+    """What `aligned_group` would make of each of the frames that a finder has followed."""
+    starts = np.rint(found[..., TIME].sum(axis=1) / found.shape[1])
+    found[..., TIME] -= starts[:, None]
+    return Run(starts.astype(int).tolist(), found[..., :EVIDENCE])
 
 
 def group_of(wanted: Sequence[Found], others: Sequence[Found], users: int, symbols: int) -> Group:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from bitstation.waveform.buffer import SampleBuffer
 ENOUGH_WHEN_DUE = 11.0
 # The best of all carriers seldom has more than this by chance.
 _BY_CHANCE = 8.0
+# The samples of so many looks stay in the processor's cache.
+_AT_ONCE = 16
 
 
 class Found(NamedTuple):
@@ -30,10 +32,6 @@ class Found(NamedTuple):
     time: float
     carrier: float
     evidence: float = 0.0
-
-
-# For each user that was due: its time and carrier beyond those expected, and the evidence.
-Look: TypeAlias = list[list[float]]
 
 
 class _Effort(NamedTuple):
@@ -86,14 +84,22 @@ class Locator:
             samples[:, : packed_width(self.antennas)] ^= q_signs
         return samples
 
+    def read_each(self, packed: SampleBuffer, firsts: Sequence[int], periods: int) -> list[Array]:
+        """The same for so many periods from each of some `firsts`."""
+        if self.mirrored:
+            return [self.read(packed, first, first + periods) for first in firsts]
+        m = self.oversampling
+        return packed.read_each([first * m for first in firsts], periods * m)
+
     def first_looks(
         self, packed: SampleBuffer, due: Sequence[Found], shifts: Sequence[int]
-    ) -> list[Look]:
-        """The least effort, for each shift in periods of where the users are due."""
-        return self._look(packed, due, self._efforts[0], shifts)
+    ) -> Array:
+        """The least effort at each shift, in periods, as `sight` gives it: (shift, user, 3)."""
+        turns = (shifts[first : first + _AT_ONCE] for first in range(0, len(shifts), _AT_ONCE))
+        return np.concatenate([self._look(packed, due, self._efforts[0], own) for own in turns])
 
     def confirm(
-        self, packed: SampleBuffer, due: Sequence[Found], first_look: Look | None = None
+        self, packed: SampleBuffer, due: Sequence[Found], first_look: Array | None = None
     ) -> list[Found]:
         """Each user's symbols near where they are due, with as little effort as makes them sure."""
         if first_look is None:
@@ -140,12 +146,14 @@ class Locator:
                 break
         return list(best.values())
 
-    def _believed(self, due: Sequence[Found], look: Look, effort: _Effort) -> list[Found]:
+    def _believed(self, due: Sequence[Found], look: Array, effort: _Effort) -> list[Found]:
         """Where the users were seen. A peak at the end of a short reach may lie beyond it."""
         end = effort.reach - 0.3 if effort is _EFFORTS[0] else math.inf
         return [
             Found(user, time + late, carrier + turn, evidence if abs(late) < end else 0.0)
-            for (user, time, carrier, _), (late, turn, evidence) in zip(due, look, strict=True)
+            for (user, time, carrier, _), (late, turn, evidence) in zip(
+                due, look.tolist(), strict=True
+            )
         ]
 
     def _strongest(self, band: Baseband, user: int, lags: Array) -> Found:
@@ -168,21 +176,24 @@ class Locator:
         times = [one.time for one in near]
         first = math.floor(min(times)) - effort.reach - 1
         stop = math.ceil(max(times)) + effort.reach + 2 + self.length
-        pieces = [(self.read(packed, first + at, stop + at), -first, ALL_HEARD) for at in shifts]
+        pieces = [
+            (samples, -first, ALL_HEARD)
+            for samples in self.read_each(packed, [first + at for at in shifts], stop - first)
+        ]
         antennas = min(effort.antennas, self.antennas)
         band = to_baseband(pieces, self.quantiser, antennas, self._picker, range(first, stop))
         return whiten_antennas(band) if effort.whitened else band
 
     def _look(
         self, packed: SampleBuffer, due: Sequence[Found], effort: _Effort, shifts: Sequence[int]
-    ) -> list[Look]:
+    ) -> Array:
         band = self._band(packed, due, effort, shifts)
         users, times, carriers, _ = zip(*due, strict=True)
         symbols = self._symbols if users == self._everyone else self._symbols.take(users, axis=1)
         expected, rate = np.array([[times], [carriers]], float), band.rate
         lags = np.arange(-effort.reach * rate, effort.reach * rate + 1)
         stack = effort.spread * rate or 1
-        return list(sight(band, symbols, expected[0], expected[1], lags, stack).tolist())
+        return sight(band, symbols, expected[0], expected[1], lags, stack)
 
 
 def warn_of_mirror() -> None:

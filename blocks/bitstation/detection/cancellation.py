@@ -84,7 +84,8 @@ def _leaked(values: Array, leakage: Array, lags: Array, symbols: range) -> Array
     span = len(leakage) // values.shape[1]
     windows = emitting_windows(symbols, lags[0].tolist(), len(values) - span + 1)
     beams = as_rows(values[None, windows.start : windows.stop + span - 1])
-    weights = leakage.astype(np.complex64, order="C")
+    by_symbol = leakage.reshape(values.shape[1], span, -1).swapaxes(0, 1)
+    weights = by_symbol.astype(np.complex64, order="C")
     peak = float(np.abs(values.view(np.float32)).max())
     rows = filter_beams([beams], [peak], np.ones((1, span), bool), [weights], [windows])
     return emit_symbols(rows, [windows], lags, [symbols], np.zeros(lags.shape))[0]

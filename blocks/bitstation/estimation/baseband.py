@@ -86,11 +86,12 @@ def to_baseband(
     places: list[int] = []
     done = 0
     for packed, origin, heard in pieces:
+        # This runs for every frame, where calls of `min` and `max` would show.
         first, stop, _ = heard.indices(len(packed))
         earliest, latest = origin * m + before, origin * m + after
-        first = first if first > earliest else earliest
-        parts.append(part := packed[first : max(stop if stop < latest else latest, first)])
-        places += done + earliest + 2 * m - first, done, (done := done + len(part))
+        first, stop = first if first > earliest else earliest, stop if stop < latest else latest
+        parts.append(packed[first:stop] if first < stop else packed[:0])
+        places += done + earliest + 2 * m - first, done, (done := done + len(parts[-1]))
     packed = np.concatenate([*parts, _padding(packed.shape[1])])
     lanes = lanes_for(antennas)
     moments = np.empty((len(pieces), 2, lanes), np.float32)

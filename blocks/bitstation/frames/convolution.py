@@ -42,7 +42,8 @@ def _convolve(
     rows: Array,
 ) -> None:
     """Input i is taken from starts[i] on, and `matrix` has the words that give each row from it."""
-    (phases, height, periods), (inputs, outputs) = words.shape, weights.shape
+    (phases, height, periods), (kept, used, outputs) = words.shape, weights.shape
+    inputs = kept * used
     full_scale = _FULL_SCALE * np.sqrt(min(_FEW_INPUTS / max(inputs, 1), 1.0))
     scale = full_scale / peak if peak > 0 else 1.0
     for row in range(phases * height):
@@ -50,15 +51,13 @@ def _convolve(
             on_i = to_words(get_at(beams, 2 * row * periods + at) * scale)
             on_q = to_words(get_at(beams, (2 * row + 1) * periods + at) * scale)
             put_at(words, row * periods + at, on_i & 0xFFFF | on_q << 16)
-    starts, matrix = np.empty(inputs, np.int64), np.empty((inputs, len(rows)), np.int32)
+    starts, matrix = np.zeros(inputs, np.int64), np.empty((inputs, len(rows)), np.int32)
     units = np.empty(len(rows), np.float32)
-    beam, time = 0, -1
-    for sample in range(inputs):
-        while True:
-            beam, time = (beam, time + 1) if time + 1 < len(instants) else (beam + 1, 0)
-            if instants[time]:
-                break
-        starts[sample] = (time % phases * height + beam) * periods + time // phases
+    sample = 0
+    for time in range(len(instants)):
+        for beam in range(used if instants[time] and sample < inputs else 0):
+            starts[sample] = (time % phases * height + beam) * periods + time // phases
+            sample += 1
     for output in range(len(rows) // 2):
         gain = _round_weights(weights, min(output, outputs - 1), full_scale, matrix, 2 * output)
         units[2 * output] = units[2 * output + 1] = 1 / (gain * scale)
@@ -74,13 +73,13 @@ def _convolve(
 def _round_weights(weights: Array, output: int, full: float, matrix: Array, row: int) -> float:
     """Fill two columns of the `matrix`, and return the gain at which no sum can overflow."""
     largest = summed = 1e-30
-    for sample in range(len(weights)):
-        weight = get(weights, (sample, output))
+    for sample in range(len(matrix)):
+        weight = get(weights, (0, sample, output))
         size = abs(weight.real) + abs(weight.imag)
         largest, summed = max(largest, size), summed + size
-    gain = min(_LARGEST_HALF / largest, (_LARGEST_SUM / full - len(weights)) / summed)
-    for sample in range(np.uint64(len(weights))):
-        weight = get(weights, (sample, output))
+    gain = min(_LARGEST_HALF / largest, (_LARGEST_SUM / full - len(matrix)) / summed)
+    for sample in range(np.uint64(len(matrix))):
+        weight = get(weights, (0, sample, output))
         a, b = np.int64(np.rint(weight.real * gain)), np.int64(np.rint(weight.imag * gain))
         matrix[sample, row], matrix[sample, row + 1] = a & 0xFFFF | -b << 16, b & 0xFFFF | a << 16
     return float(gain)

@@ -21,7 +21,7 @@ from bitstation.frames.streaming import (
 class Filters(NamedTuple):
     """Each frame's complex64 `weights` (kept sample or row, user).
 
-    With `spatial` (frame, antenna, beam), they are instead (beam·kept instant, user), and follow
+    With `spatial` (frame, antenna, beam), they are instead (kept instant, beam, user), and follow
     the beams that those form.
     """
 
@@ -33,8 +33,8 @@ class Filters(NamedTuple):
         weights = self.weights[frame]
         if self.spatial is None:
             return weights
-        by_beam = weights.reshape(self.spatial.shape[2], -1)
-        return np.asarray(self.spatial[frame] @ by_beam).reshape(-1, weights.shape[1])
+        by_instant = np.asarray(self.spatial[frame] @ weights)
+        return by_instant.swapaxes(0, 1).reshape(-1, weights.shape[2])
 
 
 def filter_frames(

@@ -30,17 +30,18 @@ def found_tag(
     return {"place": place} if samples is None else {"place": place, "samples": samples}
 
 
-def aligned_tags(burst: Burst, offsets: Sequence[Sequence[float]]) -> list[dict[str, Any]]:
-    """The same for whole bursts of users who start together, from each's delays and carriers."""
-    body, users = burst.body, len(offsets[0]) // 2
-    fields: list[float] = [body.start, body.stop, 0, burst.periods * burst.window.oversampling]
-    for user in range(users):
-        fields += user, body.start, 0, 0
-    tags, layout = [], _ENDS.format + users * _ARRIVAL.format[1:]
-    for own in offsets:
-        fields[6::4], fields[7::4] = own[::2], own[1::2]
-        tags.append({"place": struct.pack(layout, *fields)})
-    return tags
+def aligned_tags(burst: Burst, offsets: Array) -> list[dict[str, Any]]:
+    """The same for whole bursts, from `offsets` (burst, user, delay or carrier)."""
+    bursts, users, _ = offsets.shape
+    body, samples = burst.body, burst.periods * burst.window.oversampling
+    fields = np.empty((bursts, 1 + users, 4), np.int64)
+    fields[:] = [
+        (body.start, body.stop, 0, samples),
+        *((u, body.start, 0, 0) for u in range(users)),
+    ]
+    fields.view(float)[:, 1:, 2:] = offsets
+    places = fields.reshape(bursts, -1).view(f"V{fields[0].nbytes}")
+    return [{"place": place} for (place,) in places.tolist()]
 
 
 def place_of(record: Mapping[str, Any]) -> tuple[tuple[Arrival, ...], slice, slice]:

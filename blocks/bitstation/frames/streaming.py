@@ -92,12 +92,12 @@ def filter_beams(
     weights: Sequence[Array],
     windows: Sequence[range],
 ) -> Iterator[Array]:
-    """Rows of the windows' samples of the beams @ `weights` (beam·kept instant, output).
+    """Rows of the windows' samples of the beams @ `weights` (kept instant, beam, output).
 
     `beams` are rows (phase, row, period) that start where the windows do, and hold nothing beyond
     ±`peaks`. `instants` is a bool (frame, time), and marks the samples kept.
     """
-    rows = _outputs(*_padded(weights[0].shape[1], max(map(len, windows))))
+    rows = _outputs(*_padded(weights[0].shape[2], max(map(len, windows))))
     for job in zip(beams, peaks, instants, weights, map(len, windows), strict=True):
         convolve(*job, rows)
         yield rows

@@ -2,7 +2,6 @@
 
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -17,7 +16,7 @@ from bitstation.runtime.stream import Tag
 
 CHUNK_BYTES = 1 << 20
 # Packed samples go straight to the receiver, whose cost for each chunk is high.
-PACKED_CHUNK_BYTES = 4 << 20
+PACKED_CHUNK_BYTES = 8 << 20
 MAX_HERTZ = 1e12  # as in SigMF
 STAGES = ("wideband", "filtered")
 
@@ -124,19 +123,21 @@ class Capture:
             yield self._checked(array, start + index * step, packed, finite)
 
     def _batches(self, start: int, stop: int, packed: bool, finite: bool) -> Iterator[Array]:
-        small = CHUNK_BYTES // (self._packed_width if packed else 8 * self.antennas)
-        spans = [(start, stop, small)]
-        large = PACKED_CHUNK_BYTES // CHUNK_BYTES * small
-        if packed and (count := (stop - start) // large - 2) > 0:
+        if not packed:
+            step = max(CHUNK_BYTES // (8 * self.antennas), 1)
+            yield from self._arrays(start, stop, step, packed, finite)
+            return
+        least, first = max(CHUNK_BYTES // self._packed_width, 1), start
+        most = PACKED_CHUNK_BYTES // CHUNK_BYTES * least
+        while first < stop:
             # With small chunks at both ends, replicas start and finish together.
-            first, last = start + 2 * small, start + 2 * small + count * large
-            spans = [(start, first, small), (first, last, large), (last, stop, small)]
-        for first, last, size in spans:
+            size = min(max(min((first - start) // 2, (stop - first) // 4), least), most)
+            last = min(first + size, stop)
             # Samples that have to be quantised are decoded in parts small enough for the cache.
-            parts = 32 * size // small if packed and self.datatype != "packed" else 1
-            arrays = self._arrays(first, last, max(1, size // parts), packed, finite)
-            while group := list(islice(arrays, parts)):
-                yield group[0] if len(group) == 1 else np.concatenate(group)
+            step = size if self.datatype == "packed" else max(least // 32, 1)
+            parts = list(self._arrays(first, last, step, packed, finite))
+            yield parts[0] if len(parts) == 1 else np.concatenate(parts)
+            first = last
 
     def _stored_chunks(self, start: int, stop: int, packed: bool, finite: bool) -> Iterator[Chunk]:
         pending = [Tag(at - start, "gap", lost) for at, lost in self.gaps.items() if at >= start]

@@ -16,6 +16,7 @@ from numba.core import cgutils
 
 from bitstation.arrays import Array
 from bitstation.kernels.jit import intrinsic
+from bitstation.kernels.memory import aligned
 from bitstation.kernels.vector import Vector, accessors, as_vector, call_llvm
 from bitstation.kernels.wide import WIDE_LANES
 
@@ -36,6 +37,16 @@ def by_lane(values: Array, axes: int) -> Array:
     if values.ndim == axes + 2:
         values = values[..., 0, :] + 1j * values[..., 1, :]
     return np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:-1])
+
+
+def in_lanes(values: Array) -> Array:
+    """The reverse, for real or complex `values` (problem, entry). Spare lanes are zero."""
+    groups, is_complex = lane_groups(len(values)), values.dtype.kind == "c"
+    padded = np.zeros((groups * LANES, values.shape[1]), np.complex64 if is_complex else np.float32)
+    padded[: len(values)] = values
+    lanes = aligned(groups, values.shape[1], *(COMPLEX if is_complex else REAL))
+    lanes.reshape(groups, -1, LANES)[:] = padded.view(np.float32).reshape(groups, LANES, -1).mT
+    return lanes
 
 
 def shuffled(builder: Any, first: Any, second: Any, places: Any) -> Any:

@@ -15,7 +15,7 @@ from bitstation.arrays import Array
 # Smaller chunks go through the socket, beside their header.
 PAGE_BYTES = 16 << 10
 # Room for a full queue, and for the chunks that the blocks at its ends still hold.
-_QUEUES, _LEAST_BYTES, _MOST_BYTES = 4, 8 << 20, 128 << 20
+_QUEUES, _LEAST_BYTES, _MOST_BYTES = 4, 32 << 20, 128 << 20
 
 
 def arena_bytes(queue_bytes: int) -> int:

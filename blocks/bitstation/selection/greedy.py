@@ -16,7 +16,7 @@ from bitstation.channel.quantiser import ONE_BIT, Quantiser
 from bitstation.channel.state import ChannelState
 from bitstation.frames.bussgang.model import WindowModel
 from bitstation.frames.bussgang.responses import responses
-from bitstation.frames.bussgang.structured import StructuredModel
+from bitstation.frames.bussgang.separable import SeparableFilter
 from bitstation.frames.bussgang.whitened import mmse_combiners
 from bitstation.frames.bussgang.whitening import StructuredFilter
 from bitstation.frames.choices import STATISTICS
@@ -52,9 +52,8 @@ class Greedy(ModelledSelector):
         if keep == window.oversampling:
             return list(np.ones((len(model.channels), model.antennas, window.samples), bool))
         if self.statistics == "separable" and model.channels[0].is_flat:
-            of_beams = _search(model, model.beams[1], keep, best_instants)
-            return list(of_beams[:, :1].repeat(model.antennas, axis=1))
-        return list(_search(model, model.structured, keep, best_samples))
+            return list(_shared_instants(model, keep).repeat(model.antennas, axis=1))
+        return list(_own_samples(model, keep))
 
     def _design_batch(self, frames: Frames, keep: int) -> Sequence[Array | Delta]:
         if frames and frames[0].window.oversampling == keep:
@@ -79,25 +78,46 @@ def greedy_pattern(
     return Greedy().design(WindowModel([channel], window, quantiser), keep)[0]
 
 
+def _own_samples(model: WindowModel, keep: int) -> Array:
+    """The patterns (frame, antenna, time)."""
+    statistics, count = model.structured, keep * model.window.length
+    return _search(
+        model,
+        model.antennas,
+        lambda patterns: StructuredFilter(statistics, patterns).gram,
+        lambda columns: best_samples(statistics, responses(statistics, columns), count),
+    )
+
+
+def _shared_instants(model: WindowModel, keep: int) -> Array:
+    """The pattern (frame, 1, time) that all of a frame's antennas share."""
+    beams, count = model.separable, keep * model.window.length
+    return _search(
+        model,
+        1,
+        lambda patterns: SeparableFilter(beams, patterns[:, 0]).gram,
+        lambda columns: best_instants(beams.temporal, beams.responses(columns), count)[:, None],
+    )
+
+
 def _search(
     model: WindowModel,
-    statistics: StructuredModel,
-    keep: int,
-    choose: Callable[[StructuredModel, Array, int], Array],
+    antennas: int,
+    gram_of: Callable[[Array], Array],
+    choose: Callable[[Array], Array],
 ) -> Array:
-    """The patterns (frame, antenna, time) of the antennas that `statistics` describes."""
-    window, frames = model.window, statistics.frames
+    """The patterns that `choose` gives for Σ's columns, where Σ follows from the last patterns."""
+    window, frames, symbols = model.window, len(model.channels), model.users * model.window.span
     # An isolated block has no later window to leave symbols to.
-    wanted = model.emitted if window.guard else np.tile(np.arange(statistics.symbols), (frames, 1))
+    wanted = model.emitted if window.guard else np.tile(np.arange(symbols), (frames, 1))
     # Two samples a symbol see the whole band, and so give nearly the final Σ whatever `keep` is.
-    patterns = window.uniform_pattern(statistics.antennas, 2)[None].repeat(frames, axis=0)
-    gram = StructuredFilter(statistics, patterns).gram
+    patterns = window.uniform_pattern(antennas, 2)[None].repeat(frames, axis=0)
+    gram = gram_of(patterns)
     for done in range(1 if model.antennas >= _LIGHT_LOAD * model.users else _ROUNDS):
         if done:
             # Averaging over the rounds stops the antennas from all swinging to the same samples.
-            gram += (StructuredFilter(statistics, patterns).gram - gram) / (done + 1)
-        columns, _ = mmse_combiners(gram, wanted, unbiased=False)
-        patterns = choose(statistics, responses(statistics, columns), keep * window.length)
+            gram += (gram_of(patterns) - gram) / (done + 1)
+        patterns = choose(mmse_combiners(gram, wanted, unbiased=False)[0])
     return patterns
 
 

@@ -19,8 +19,8 @@ from bitstation.kernels.jit import helper, kernel
 from bitstation.kernels.lanes import (
     COMPLEX,
     LANES,
-    across,
     add_product,
+    by_lane,
     choose,
     conj,
     get,
@@ -49,7 +49,7 @@ def best_samples(model: StructuredModel, targets: Array, mean_count: int) -> Arr
 
     `targets` is complex (group, output, time) in lanes, and is used up.
     """
-    pursuit = _Pursuit(model, model.distortion, targets, shared=False)
+    pursuit = _Pursuit(model, targets)
     patterns = np.zeros((model.frames, model.antennas, len(model.starts)), bool)
     cuts = np.full(model.frames, np.inf, np.float32)
     # A few steps beyond the mean show nearly where the cut falls. Only a group of antennas that
@@ -62,15 +62,12 @@ def best_samples(model: StructuredModel, targets: Array, mean_count: int) -> Arr
 
 
 def best_instants(model: StructuredModel, targets: Array, count: int) -> Array:
-    """The same with `count` samples at every antenna, which all have one D, at the same times."""
-    frames, samples = model.frames, len(model.starts)
-    distortion = np.ascontiguousarray(model.distortion[:: len(targets) // frames])
-    pursuit = _Pursuit(
-        model, distortion, targets.reshape(frames, -1, samples, *COMPLEX), shared=True
-    )
-    pursuit.advance(count, np.full(frames, np.inf, np.float32))
-    patterns = np.zeros((frames, model.antennas, samples), bool)
-    patterns[np.arange(frames)[:, None], :, pursuit.choices[:, :count, 0].astype(int)] = True
+    """The same with `count` samples at each antenna of a model of one frame: (antenna, time)."""
+    pursuit = _Pursuit(model, targets)
+    pursuit.advance(count, np.full(1, np.inf, np.float32))
+    choices = by_lane(pursuit.choices[:, :count], 2)[: model.antennas].astype(int)
+    patterns = np.zeros((model.antennas, len(model.starts)), bool)
+    np.put_along_axis(patterns, choices, True, axis=1)
     return patterns
 
 
@@ -80,14 +77,12 @@ class _Pursuit:
     A group has taken `steps` (group,) of them.
     """
 
-    def __init__(
-        self, model: StructuredModel, distortion: Array, targets: Array, *, shared: bool
-    ) -> None:
+    def __init__(self, model: StructuredModel, targets: Array) -> None:
         groups, outputs, samples = targets.shape[:3]
         self.offers, self.choices = np.zeros((2, groups, samples, LANES), np.float32)
         self.steps = np.zeros(groups, np.int64)
         self._arguments = (
-            *(distortion, model.starts, model.antennas, shared, targets),
+            *(model.distortion, model.starts, model.antennas, targets),
             _variances(groups, samples + 1, LANES),
             _factors(groups, samples, samples, *model.kind),
             _pivot_factors(groups, samples, *model.kind),
@@ -106,7 +101,6 @@ def _pursue(
     distortion: Array,
     starts: Array,
     antennas: int,
-    shared: bool,
     residuals: Array,
     variances: Array,
     factors: Array,
@@ -155,8 +149,6 @@ def _pursue(
                             residual = add_product(residual, explained, pivot)
                             put(residuals, (group, first + offset, time), residual)
                         energy += squared(residual)
-                if shared:
-                    energy = real(across(energy))
                 gain = where(variance > REDUNDANT * whole, maximum(energy / variance, 0.0), 0.0)
                 better = where(variance < 0.0, _NONE, gain) > best
                 best, choice = where(better, gain, best), where(better, real(time), choice)

@@ -1,5 +1,7 @@
 """The recent past of a stream, addressed by absolute index."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bitstation.arrays import Array
@@ -36,6 +38,17 @@ class SampleBuffer:
         return np.concatenate(
             [np.zeros((before, *shape), dtype), *parts, np.zeros((after, *shape), dtype)]
         )
+
+    def read_each(self, starts: Sequence[int], count: int) -> list[Array]:
+        """So many items from each of some `starts`. It is quickest for those of the last piece."""
+        last = self._pieces[-1]
+        first, latest = self.end - len(last), self.end - count
+        return [
+            last[start - first : start - first + count]
+            if first <= start <= latest
+            else self.read(start, start + count)
+            for start in starts
+        ]
 
     def forget_before(self, index: int) -> None:
         """Release what will not be read again."""

@@ -13,7 +13,7 @@ from bitstation.runtime.stream import Stream
 
 # A radio's buffers know nothing of frames, so the smallest chunk must not line up with them.
 _SMALLEST_CHUNK = 0.87
-_MOST_FRAMES = 40
+_MOST_FRAMES = 80
 _LONGEST_SLEEP = 0.05
 
 

@@ -22,7 +22,7 @@ from bitstation.frames.bussgang.law import (
     nominal_converters,
 )
 from bitstation.frames.bussgang.levels import converters_of
-from bitstation.frames.bussgang.separable import SeparableFilter, beams_of
+from bitstation.frames.bussgang.separable import SeparableFilter, SeparableModel
 from bitstation.frames.bussgang.structured import Antennas, StructuredModel, structured_model
 from bitstation.frames.bussgang.whitened import DenseFilter, WhitenedFilter
 from bitstation.frames.bussgang.whitening import StructuredFilter
@@ -36,7 +36,7 @@ _UNQUANTISED_LOADING = 1e-3
 # The same for the rows of a mixing Δ, which may repeat each other.
 _MIXED_LOADING = 1e-5
 # The values of B in one batch, which bounds its memory to a few tens of megabytes.
-_BATCH_VALUES = 1_000_000
+_BATCH_VALUES = 1_200_000
 
 
 class WindowModel:
@@ -60,7 +60,7 @@ class WindowModel:
         delays = np.array([channel.mean_delays for channel in channels])
         self.lags, self.first, self.emitted = window.aim(delays)
         self._structured: StructuredModel | None = None
-        self._beams: tuple[Array, StructuredModel] | None = None
+        self._separable: SeparableModel | None = None
 
     @classmethod
     def batches(
@@ -102,16 +102,15 @@ class WindowModel:
     def structured(self) -> StructuredModel:
         """The statistics within each antenna."""
         if self._structured is None:
-            self._structured = self._model_of(Antennas.of(*self._arrays()))
+            self._structured = structured_model(Antennas.of(*self._arrays()), *self._timing())
         return self._structured
 
     @property
-    def beams(self) -> tuple[Array, StructuredModel]:
-        """The weights (frame, antenna, beam) that form flat channels' beams, and their model."""
-        if self._beams is None:
-            spatial, beams = beams_of(*self._arrays(), self.window.rolloff)
-            self._beams = spatial, self._model_of(beams)
-        return self._beams
+    def separable(self) -> SeparableModel:
+        """Flat channels as beams."""
+        if self._separable is None:
+            self._separable = SeparableModel(self._arrays(), *self._timing())
+        return self._separable
 
     def whitened(self, deltas: Sequence[Delta], statistics: str) -> WhitenedFilter:
         """The whitened filters of what each Δ gives. They must all have one `delta_kind`."""
@@ -125,7 +124,7 @@ class WindowModel:
         if kind == "mixing" or statistics in ("exact", "unquantised"):
             return DenseFilter(*(self._dense(*each, statistics) for each in enumerate(deltas)))
         if kind == "shared" and statistics == "separable" and self.channels[0].is_flat:
-            return SeparableFilter(*self.beams, np.array([delta.pattern[0] for delta in deltas]))
+            return SeparableFilter(self.separable, np.array([delta.pattern[0] for delta in deltas]))
         return StructuredFilter(self.structured, np.array([delta.pattern for delta in deltas]))
 
     def cross_covariance(self, frame: int) -> Array:
@@ -181,15 +180,14 @@ class WindowModel:
         figures = np.array([converters.figures for converters in self.converters])
         return gains.reshape(*gains.shape[:3], -1), noise, figures
 
-    def _model_of(self, antennas: Antennas) -> StructuredModel:
+    def _timing(self) -> tuple[Window, Quantiser, Array, Array | None]:
+        """The window and ADC, when the paths peak, and any carriers that the pulses need."""
         delays = np.array([channel.delays for channel in self.channels])
         peaks = self.first[..., None] + delays.reshape(*self.first.shape, -1)
         frequencies = None
         if not is_real(self.channels[0], self.quantiser):
             frequencies = np.array([channel.frequencies for channel in self.channels])
-        return structured_model(
-            antennas, self.window, self.quantiser or ONE_BIT, peaks, frequencies
-        )
+        return self.window, self.quantiser or ONE_BIT, peaks, frequencies
 
     def _dense(self, frame: int, delta: Delta, statistics: str) -> tuple[Array, Array]:
         """B and D⁻¹B."""

@@ -1,5 +1,7 @@
 """What combinations of the modelled symbols leave in each antenna's window."""
 
+import numpy as np
+
 from bitstation.arrays import Array
 from bitstation.frames.bussgang.structured import StructuredModel
 from bitstation.frames.bussgang.taps import BLOCK, whole_blocks
@@ -20,7 +22,7 @@ _turned, _responses = Scratch(), Scratch()
 def responses(model: StructuredModel, combiners: Array) -> Array:
     """B times each combiner, as complex (group, output, time) in lanes, in scratch space.
 
-    The outputs are padded with zeros to whole blocks.
+    The outputs are padded with zeros to whole blocks. `combiners` may be in lanes too.
     """
     groups, samples, _ = model.scales.shape
     result = _responses(groups, whole_blocks(combiners.shape[1]), samples, *COMPLEX)
@@ -41,14 +43,16 @@ def _respond(
     turned: Array,
     result: Array,
 ) -> None:
-    groups, users, (frames, outputs, symbols) = len(scales), gains.shape[1], combiners.shape
+    groups, users, (frames, outputs, symbols) = len(scales), gains.shape[1], combiners.shape[:3]
     for group in range(groups):
         frame, source = group * frames // groups, group * len(taps) // groups
         for first in range(0, outputs, BLOCK):
             for output in range(first, first + BLOCK):
                 for symbol in range(symbols):
-                    weight = get(combiners, (frame, output, symbol)) if output < outputs else 0j
-                    gain = get(gains, (group, get(owners, (symbol,))))
+                    weight = get(combiners, (frame, min(output, outputs - 1), symbol))
+                    gain = get(gains, (group, get(owners, (symbol,)))) * np.float32(
+                        output < outputs
+                    )
                     put(turned, (output - first, symbol), times(gain, weight))
             for time in range(scales.shape[1]):
                 a = b = c = d = like(0.0, get(turned, (0, 0)))

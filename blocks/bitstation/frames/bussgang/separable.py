@@ -2,48 +2,131 @@
 
 If all antennas also keep the same samples of a flat channel, the filter splits into space and
 time. Weigh each antenna by its scale, and factor the gains as G = QR, where Q has orthonormal
-columns. The *beams* Qᴴy, one for each user, then hold all of the signal. They are antennas with the
-gains R and that same D, so the structured filter of a few beams does the rest.
+columns. The *beams* Qᴴy, one for each user, then hold all of the signal. They have the gains R and
+that same D, so with T = HᴴD⁻¹H for a single antenna of unit gains,
+
+    J[i, k] = T[i, k] · (RᴴR)[user of i, user of k]
+
+A frame thus needs the structured filter of only one antenna, and the frames become the lanes.
 """
+
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from bitstation.arrays import Array
-from bitstation.frames.bussgang.structured import LEAST_NOISE, Antennas, StructuredModel, energy
+from bitstation.channel.quantiser import Quantiser
+from bitstation.frames.bussgang.responses import responses
+from bitstation.frames.bussgang.structured import LEAST_NOISE, Antennas, energy, model_of_taps
+from bitstation.frames.bussgang.taps import geometry_of, lane_taps
 from bitstation.frames.bussgang.whitened import WhitenedFilter
-from bitstation.frames.bussgang.whitening import StructuredFilter
+from bitstation.frames.bussgang.whitening import Factors
 from bitstation.frames.outputs import Filters
+from bitstation.frames.window import Window
 from bitstation.kernels.jit import kernel
-from bitstation.kernels.lanes import LANES, put
+from bitstation.kernels.lanes import COMPLEX, LANES, get, put_at, real
+from bitstation.kernels.memory import Scratch
 
 # Distortion spreads beyond the signal's band, so it counts for about this share of as much noise.
 _IN_BAND = 0.6
 # A user whose gains the others' explain down to this share of their power needs no beam.
 _DEPENDENT = 1e-10
 
+_products, _mixed = Scratch(), Scratch()
 
-def beams_of(gains: Array, noise: Array, figures: Array, rolloff: float) -> tuple[Array, Antennas]:
-    """The weights, complex64 (frame, antenna, beam), that form the beams, and those as antennas.
 
-    The arguments are those of `Antennas.of`, with one path.
+class SeparableModel:
+    """Flat channels as beams. The arguments are those of `Antennas.of` and `structured_model`.
+
+    spatial: complex64 (frame, antenna, beam), the weights that form the beams.
+    gains: R, as (frame, beam, user).
+    temporal: the model of one antenna with unit gains, with a lane for each frame.
     """
-    frames, antennas, users, _ = gains.shape
-    beams, weights = Antennas.blank(frames, users, users), np.empty(gains.shape[:3], np.complex64)
-    scratch = np.empty((users, 2, antennas)), np.empty(antennas), np.zeros((frames, users + 4))
-    _factor_gains(gains, noise, figures, 1 - rolloff / 4, *scratch, weights, *beams[1:])
-    return weights, beams
+
+    def __init__(
+        self,
+        arrays: tuple[Array, Array, Array],
+        window: Window,
+        quantiser: Quantiser,
+        peaks: Array,
+        frequencies: Array | None,
+    ) -> None:
+        frames, antennas, users, _ = arrays[0].shape
+        self.spatial = np.empty((frames, antennas, users), np.complex64)
+        self.gains, lanes = (
+            np.zeros((frames, users, users), complex),
+            Antennas.blank(1, frames, users),
+        )
+        lanes.gains[:, :, 0] = 1
+        scratch = np.empty((users, 2, antennas)), np.empty(antennas), np.zeros((frames, users + 4))
+        results = self.spatial, self.gains, lanes.powers, lanes.converters
+        _factor_gains(*arrays, 1 - window.rolloff / 4, *scratch, *results)
+        taps = lane_taps(geometry_of(window, users), window, peaks[..., 0], frequencies)
+        self.temporal = model_of_taps(lanes, taps, window, quantiser, frames=1)
+
+    def responses(self, combiners: Array) -> Array:
+        """B times each combiner, as complex (group, beam·output, time) in lanes."""
+        (_, outputs, symbols), temporal = combiners.shape, self.temporal
+        mixed = _mixed(len(temporal.scales), self.gains.shape[1] * outputs, symbols, *COMPLEX)
+        _mix(self.gains, temporal.geometry.owners, combiners, mixed)
+        return responses(temporal, mixed)
 
 
 class SeparableFilter(WhitenedFilter):
     """The filters for the samples at `instants`, a bool (frame, time), which all antennas share."""
 
-    def __init__(self, spatial: Array, beams: StructuredModel, instants: Array) -> None:
-        self._spatial = spatial
-        self._temporal = StructuredFilter(beams, instants[:, None].repeat(beams.antennas, axis=1))
-        self.gram = self._temporal.gram
+    def __init__(self, model: SeparableModel, instants: Array) -> None:
+        self._model, self._instants, temporal = model, instants, model.temporal
+        owners = temporal.geometry.owners
+        products = _products(len(temporal.scales), len(owners), len(owners), *temporal.kind)
+        self._factors = Factors(temporal, instants[None], products)
+        self.gram = np.empty((len(instants), temporal.symbols, temporal.symbols), complex)
+        _join(products.reshape(*products.shape[:3], -1), model.gains, owners, self.gram)
 
     def filters(self, combiners: Array) -> Filters:
-        return Filters(self._temporal.filters(combiners).weights, self._spatial)
+        model, (beams, outputs) = self._model, (self._model.gains.shape[1], combiners.shape[1])
+        (solved,) = self._factors.solve(model.responses(combiners), beams * outputs)
+        weights, counts = solved.reshape(-1, beams, outputs), self._instants.sum(axis=1).tolist()
+        ends = pairwise(accumulate(counts, initial=0))
+        return Filters([weights[start:stop] for start, stop in ends], model.spatial)
+
+
+@kernel
+def _join(products: Array, gains: Array, owners: Array, gram: Array) -> None:
+    """Fill J from the upper triangle of T, whose real or complex lanes are its last axis."""
+    frames, beams, users = gains.shape
+    overlaps = np.empty((users, users), np.complex128)
+    for frame in range(frames):
+        group, lane = frame // LANES, frame % LANES
+        for one in range(users):
+            for other in range(users):
+                overlap = 0j
+                for beam in range(beams):
+                    overlap += gains[frame, beam, one].conjugate() * gains[frame, beam, other]
+                overlaps[one, other] = overlap
+        for row in range(np.uint64(gram.shape[1])):
+            for column in range(row, np.uint64(gram.shape[1])):
+                product = complex(get(products, (group, row, column, lane)))
+                if products.shape[3] > LANES:
+                    product += 1j * get(products, (group, row, column, LANES + lane))
+                product *= get(overlaps, (owners[row], owners[column]))
+                gram[frame, column, row], gram[frame, row, column] = product.conjugate(), product
+
+
+@kernel
+def _mix(gains: Array, owners: Array, combiners: Array, mixed: Array) -> None:
+    """Each combiner as each beam sees it. Spare lanes are zero."""
+    (frames, outputs, symbols), beams = combiners.shape, gains.shape[1]
+    for at in range((len(mixed) - 1) * mixed[0].size, mixed.size, LANES):
+        put_at(mixed, at, real(0.0))
+    for place in range(np.uint64(frames)):
+        group, lane = place // np.uint64(LANES), place % np.uint64(LANES)
+        for row in range(np.uint64(beams * outputs)):
+            beam, output = row // np.uint64(outputs), row % np.uint64(outputs)
+            for symbol in range(np.uint64(symbols)):
+                value = get(gains, (place, beam, owners[symbol])) * combiners[place, output, symbol]
+                mixed[group, row, symbol, 0, lane] = value.real
+                mixed[group, row, symbol, 1, lane] = value.imag
 
 
 @kernel
@@ -60,12 +143,11 @@ def _factor_gains(
     powers: Array,
     converters: Array,
 ) -> None:
-    """Fill `weights` with the scaled conj Q, and the beams' `Antennas` with R and the averages.
+    """Fill `weights` with the scaled conj Q, `gains` with R, and the lanes with the averages.
 
     An antenna counts in the averages as much as it tells of the symbols.
     """
     frames, antennas, users, _ = raw.shape
-    groups = len(gains) // frames
     for frame in range(frames):
         # The `means` are the users' and the noise's shares of the power, and the ADC's figures.
         total = 0.0
@@ -92,11 +174,12 @@ def _factor_gains(
         for row in range(users + 4):
             mean = means[frame, row] / total if total > 0 else 1.0
             means[frame, row] = mean = max(mean, LEAST_NOISE) if row == users else mean
-            for group in range(frame * groups, (frame + 1) * groups):
+            # Spare lanes repeat the last frame.
+            for place in range(frame, frame + 1 if frame + 1 < frames else len(powers) * LANES):
                 if row <= users:
-                    put(powers, (group, row), mean)
+                    powers[place // LANES, row, place % LANES] = mean
                 else:
-                    put(converters, (group, row - users - 1), mean)
+                    converters[place // LANES, row - users - 1, place % LANES] = mean
         gain, distortion = means[frame, users + 1], means[frame, users + 2]
         deviation = np.sqrt(gain * gain * means[frame, users] + _IN_BAND * distortion)
 
@@ -113,9 +196,7 @@ def _factor_gains(
                 if beam == user:
                     stays, b = 1 / np.sqrt(a) if a > _DEPENDENT * explained else 0.0, 0.0
                     a *= stays
-                group, lane = frame * groups + beam // LANES, beam % LANES
-                gains[group, user, 0, lane] = a * deviation / gain
-                gains[group, user, 1, lane] = b * deviation / gain
+                gains[frame, beam, user] = complex(a * deviation / gain, b * deviation / gain)
                 a = a if beam < user else 0.0
                 for antenna in range(antennas):
                     x, y = basis[beam, 0, antenna], basis[beam, 1, antenna]

@@ -111,29 +111,39 @@ def structured_model(
 
     It is real if there are no carriers' `frequencies` (frame, user), which takes a single path.
     """
-    (frames, users, paths), samples = peaks.shape, window.samples
+    frames, users, paths = peaks.shape
     geometry, gains, powers = geometry_of(window, users), antennas.gains, antennas.powers
-    # In a stream, D repeats every symbol period. That saves much where the antennas share nothing.
-    rows = window.oversampling if window.guard and frequencies is not None else samples
-    starts, entries = _packing(samples, rows)
-    distortion = aligned(len(gains), entries, *(REAL if frequencies is None else COMPLEX))
     if frequencies is None:
         taps = shared_taps(geometry, window, peaks.reshape(frames, users))
+        return model_of_taps(antennas, taps, window, quantiser, frames)
+    ones = np.zeros((len(gains), users, *COMPLEX), np.float32)
+    ones[:, :, 0] = 1
+    taps = path_taps(geometry, window, peaks, frequencies, gains if paths > 1 else ones)
+    if paths > 1:
+        powers = np.concatenate((ones[:, :, 0], powers[:, users:]), axis=1)
+        antennas = antennas._replace(gains=ones, powers=powers)
+    return model_of_taps(antennas, taps, window, quantiser, frames)
+
+
+def model_of_taps(
+    antennas: Antennas, taps: Array, window: Window, quantiser: Quantiser, frames: int
+) -> StructuredModel:
+    """The same from real `taps` that a frame's antennas share, or from their own, in lanes."""
+    number, gains, powers, converters = antennas
+    (groups, users), samples, kind = gains.shape[:2], window.samples, taps.shape[2:] or REAL
+    geometry = geometry_of(window, users)
+    # In a stream, D repeats every symbol period. That saves much where it is complex.
+    rows = window.oversampling if window.guard and kind == COMPLEX else samples
+    starts, entries = _packing(samples, rows)
+    distortion, scales = aligned(groups, entries, *kind), aligned(groups, samples, LANES)
+    if taps.ndim == 2:
         shapes = _shapes(entries, lane_groups(users) * LANES)
         flat_covariance(taps, powers, window.oversampling, window.span, starts, shapes, distortion)
     else:
-        ones = np.zeros((len(gains), users, *COMPLEX), np.float32)
-        ones[:, :, 0] = 1
-        taps = path_taps(geometry, window, peaks, frequencies, gains if paths > 1 else ones)
-        if paths > 1:
-            gains, powers = ones, np.concatenate((ones[:, :, 0], powers[:, users:]), axis=1)
         path_covariance(taps, powers, window.oversampling, rows, starts, distortion)
-    scales = aligned(len(gains), samples, LANES)
-    law = antennas.converters, shape_series(quantiser, np.float32)
-    apply_law(
-        *law, powers, geometry.colour, rows, starts, _inverses(samples, LANES), scales, distortion
-    )
-    sizes = frames, antennas.number, users * window.span
+    law = converters, shape_series(quantiser, np.float32), powers, geometry.colour
+    apply_law(*law, rows, starts, _inverses(samples, LANES), scales, distortion)
+    sizes = frames, number, users * window.span
     return StructuredModel(*sizes, geometry, gains, taps, scales, distortion, starts)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from bitstation.arrays import Array, read_only
 from bitstation.frames.window import Window
 from bitstation.kernels.jit import kernel
-from bitstation.kernels.lanes import COMPLEX, LANES, add_product, get, like, put, times
+from bitstation.kernels.lanes import COMPLEX, LANES, add_product, get, in_lanes, like, put, times
 from bitstation.kernels.memory import Scratch, aligned
 from bitstation.waveform.pulse import raised_cosine
 
@@ -75,6 +75,19 @@ def shared_taps(geometry: Geometry, window: Window, peaks: Array) -> Array:
     return taps
 
 
+def lane_taps(geometry: Geometry, window: Window, peaks: Array, frequencies: Array | None) -> Array:
+    """The same with each frame as a lane: (group, tap·user). With carriers, they are complex."""
+    taps = shared_taps(geometry, window, peaks)[:, :-LANES]
+    if frequencies is not None:
+        since = _tap_times(geometry, window)[:, None] - peaks[:, None]
+        taps = taps * np.exp(1j * np.pi * frequencies[:, None] * since).reshape(taps.shape)
+    return in_lanes(taps)
+
+
+def _tap_times(geometry: Geometry, window: Window) -> Array:
+    return np.arange(1, geometry.taps + 1) / window.oversampling - window.span
+
+
 def path_taps(
     geometry: Geometry, window: Window, peaks: Array, frequencies: Array, gains: Array
 ) -> Array:
@@ -86,10 +99,9 @@ def path_taps(
     taps = aligned(len(gains), geometry.taps * users, *COMPLEX)
     heard = np.asarray(gains.reshape(frames, -1, users * paths, 2 * LANES).any(axis=(1, 3)))
     pulses = shared_taps(geometry, window, np.where(heard, peaks.reshape(frames, -1), np.inf))
-    since = np.arange(1, geometry.taps + 1) / window.oversampling - window.span
     # The carrier's turn since a path's peak is a factor for the tap times one for the path.
     turn = 1j * np.pi * frequencies[..., None]
-    carriers = np.exp(turn * since), np.exp(-turn * peaks)
+    carriers = np.exp(turn * _tap_times(geometry, window)), np.exp(-turn * peaks)
     scratch = np.empty(paths, np.int64), _turned(paths, *COMPLEX)
     _add_paths(pulses, *carriers, heard, gains, *scratch, taps)
     return taps

@@ -34,33 +34,44 @@ from bitstation.kernels.memory import aligned
 from bitstation.kernels.vector import load, sqrt, store, where
 
 
-class StructuredFilter(WhitenedFilter):
-    """It factors each antenna's D as UᴴU, and never forms D⁻¹B.
+class Factors:
+    """Each antenna's D as UᴴU, for the samples that `patterns` (frame, antenna, time) keeps.
 
-    `patterns` is bool (frame, antenna, time).
+    Making it fills `gram`, which is either each frame's J as float32 (frame, symbol, symbol·part),
+    or the upper triangle of each antenna's HᴴD⁻¹H, as (group, symbol, symbol) in lanes.
     """
 
-    def __init__(self, model: StructuredModel, patterns: Array) -> None:
+    def __init__(self, model: StructuredModel, patterns: Array, gram: Array) -> None:
         groups, samples, _ = model.scales.shape
         _, columns, owners, *_ = model.geometry
         instants, inverses = np.zeros((groups, samples + 1), np.int64), aligned(*model.scales.shape)
         factors = aligned(groups * whole_blocks(samples) + len(columns), samples, *model.kind)
-        self._model, self._factored = model, (patterns, instants, inverses, factors)
-        gram = np.zeros((model.frames, len(columns), 2 * len(columns)), np.float32)
+        self._factored = patterns, instants, inverses, factors
         cross = model.gains, model.taps, model.scales, columns, owners
         _whiten(*cross, model.distortion, model.starts, *self._factored, gram)
-        self.gram = gram.view(np.complex64)[:, : model.symbols, : model.symbols].astype(complex)
+
+    def solve(self, values: Array, outputs: int) -> list[Array]:
+        """Each frame's conj(D⁻¹·values) as (kept sample, output). It uses up the `responses`."""
+        patterns = self._factored[0]
+        weights = np.empty((np.count_nonzero(patterns), outputs), np.complex64)
+        ends = np.zeros(len(patterns) + 1, np.int64)
+        places = np.empty(LANES * patterns.shape[2] + 1, np.int64)
+        values = values.reshape(-1, patterns.shape[2], *COMPLEX)
+        _substitute(*self._factored, values, places, ends, weights.view(np.float32))
+        return [weights[start:stop] for start, stop in pairwise(ends.tolist())]
+
+
+class StructuredFilter(WhitenedFilter):
+    """It never forms D⁻¹B. `patterns` is bool (frame, antenna, time)."""
+
+    def __init__(self, model: StructuredModel, patterns: Array) -> None:
+        padded, symbols = len(model.geometry.columns), model.symbols
+        gram = np.zeros((model.frames, padded, 2 * padded), np.float32)
+        self._model, self._factors = model, Factors(model, patterns, gram)
+        self.gram = gram.view(np.complex64)[:, :symbols, :symbols].astype(complex)
 
     def filters(self, combiners: Array) -> Filters:
-        patterns, outputs = self._factored[0], combiners.shape[1]
-        weights = np.empty((np.count_nonzero(patterns), outputs), np.complex64)
-        ends, places = (
-            np.zeros(len(patterns) + 1, np.int64),
-            np.empty(LANES * patterns.shape[2] + 1, np.int64),
-        )
-        values = responses(self._model, combiners).reshape(-1, patterns.shape[2], *COMPLEX)
-        _substitute(*self._factored, values, places, ends, weights.view(np.float32))
-        return Filters([weights[start:stop] for start, stop in pairwise(ends.tolist())])
+        return Filters(self._factors.solve(responses(self._model, combiners), combiners.shape[1]))
 
 
 @kernel
@@ -115,21 +126,26 @@ def _whiten(
                     factors, here, row, _products(factors, base + row, factors, here, row), inverse
                 )
             for earlier in range(symbol + BLOCK):
-                own = conj(get(gains, (group, get(owners, (earlier,)))))
                 a, b, c, d = _products(factors, spare + earlier, factors, here, count)
-                sums = across_four(
-                    times(times(own, a), get(gains, (group, get(owners, (symbol,))))),
-                    times(times(own, b), get(gains, (group, get(owners, (symbol + 1,))))),
-                    times(times(own, c), get(gains, (group, get(owners, (symbol + 2,))))),
-                    times(times(own, d), get(gains, (group, get(owners, (symbol + 3,))))),
-                )
-                place = frame, earlier, 2 * symbol
-                store(gram, place, load(gram, place) + sums)
-    for frame in range(len(gram)):
-        for row in range(symbols):
-            for column in range(row):
-                gram[frame, row, 2 * column] = get(gram, (frame, column, 2 * row))
-                gram[frame, row, 2 * column + 1] = -get(gram, (frame, column, 2 * row + 1))
+                if gram.ndim > 3:
+                    for offset, product in enumerate((a, b, c, d)):
+                        put(gram, (group, earlier, symbol + offset), product)
+                else:
+                    own = conj(get(gains, (group, get(owners, (earlier,)))))
+                    sums = across_four(
+                        times(times(own, a), get(gains, (group, get(owners, (symbol,))))),
+                        times(times(own, b), get(gains, (group, get(owners, (symbol + 1,))))),
+                        times(times(own, c), get(gains, (group, get(owners, (symbol + 2,))))),
+                        times(times(own, d), get(gains, (group, get(owners, (symbol + 3,))))),
+                    )
+                    place = frame, earlier, 2 * symbol
+                    store(gram, place, load(gram, place) + sums)
+    if gram.ndim == 3:
+        for frame in range(len(gram)):
+            for row in range(symbols):
+                for column in range(row):
+                    gram[frame, row, 2 * column] = get(gram, (frame, column, 2 * row))
+                    gram[frame, row, 2 * column + 1] = -get(gram, (frame, column, 2 * row + 1))
 
 
 @helper
