@@ -9,6 +9,11 @@ import numpy as np
 from bitstation.arrays import Array
 from bitstation.errors import InputError
 
+# The eight int8 signs of each byte, as one word.
+_SIGNS_OF_BYTE = (
+    (1 - 2 * (np.arange(256)[:, None] >> np.arange(8) & 1)).astype(np.int8).view(np.int64)
+)
+
 
 def packed_width(antennas: int) -> int:
     """Bytes in one packed sample."""
@@ -45,5 +50,5 @@ def sign_pairs(packed: Array, antennas: int) -> Array:
             f"{packed.dtype} of shape {packed.shape} is not the packed signs of {antennas} "
             "antennas; give what pack_signs returns"
         )
-    bits = np.unpackbits(packed, axis=-1, count=2 * antennas, bitorder="little")
-    return (1 - 2 * bits.view(np.int8)).reshape(*packed.shape[:-1], antennas, 2)
+    signs = _SIGNS_OF_BYTE.take(packed, mode="wrap").view(np.int8)[..., : 2 * antennas]
+    return np.ascontiguousarray(signs).reshape(*packed.shape[:-1], antennas, 2)

@@ -205,7 +205,8 @@ def signal_power(channel: ChannelState, rolloff: float | None = None) -> Array:
     """
     gains = channel.path_gains
     if channel.is_flat or rolloff is None:
-        return np.asarray(np.sum(np.abs(gains) ** 2, axis=(1, 2)))
+        flat = channel.gains.reshape(len(gains), -1)
+        return np.asarray(np.vecdot(flat, flat).real)
     overlaps = raised_cosine(channel.delays[:, :, None] - channel.delays[:, None, :], rolloff)
     by_user = gains.transpose(1, 0, 2)
     return np.asarray(np.sum((by_user @ overlaps * by_user.conj()).real, axis=(0, 2)))

@@ -99,8 +99,9 @@ class Looks:
             stop = first + len(list(alike))
             own, fit = self._own(first, stop), self.figures[: len(Fit._fields), first:stop]
             if is_calibrated:
-                fit[:2] = np.median(own.rows[:, 2, data], axis=1).reshape(fit.shape[1:])
-                fit[2] = 1
+                # Sorting is many times quicker than `np.median`.
+                variances = np.sort(own.rows[:, 2, data])
+                fit[:2], fit[2] = variances[:, variances.shape[1] // 2].reshape(fit.shape[1:]), 1
             else:
                 found = calibrate(own, known, self.frames[0].constellation, blind=is_blind)
                 fit[:] = np.array(found).reshape(fit.shape)

@@ -16,6 +16,7 @@ from bitstation.kernels.permute import to_floats
 from bitstation.kernels.samples import (
     WIDE_BYTES,
     lanes_for,
+    load_levels,
     load_signs,
     no_levels,
 )
@@ -143,7 +144,7 @@ def _decimate(
                 while at < stop:
                     level = no_levels()
                     if low <= sample + at < high:
-                        level = _level(packed, byte + at * width, bits, width // bits)
+                        level = load_levels(packed, byte + at * width, bits, width // bits)
                     store_wide(levels, at * WIDE_LANES, level)
                     at += stride
             for phase in range(rate):
@@ -172,15 +173,3 @@ def _filtered(levels: Array, at: int, step: int, taps: Array, phase: int) -> Any
         c += load_wide(levels, place + 2 * step) * tap
         d += load_wide(levels, place + 3 * step) * tap
     return a, b, c, d
-
-
-@helper
-def _level(packed: Array, offset: int, bits: int, group: int) -> Array:
-    """The levels whose signs start at that flat offset."""
-    level: Array = load_signs(packed, offset)
-    if bits == 1:
-        return level
-    size = no_levels() + 1
-    for bit in range(1, bits):
-        size = size + size - load_signs(packed, offset + bit * group)
-    return level * size  # type: ignore[no-any-return]

@@ -20,6 +20,7 @@ from bitstation.estimation.regressors import (
     shape_waves,
     shaping_space,
 )
+from bitstation.kernels.elementary import energy
 from bitstation.kernels.jit import helper, kernel
 from bitstation.kernels.memory import Scratch
 from bitstation.kernels.samples import times_minus_j
@@ -90,8 +91,8 @@ class SinglePaths:
         Symbols that were decided from these samples have picked up their noise along those gains.
         """
         if self._known.doubt is not None:
-            energy = self._whitener.signal_gain * self._whitener.decimator.rate
-            self._picked_up[:] = energy * self._known.doubt[:, None] * before
+            per_symbol = self._whitener.signal_gain * self._whitener.decimator.rate
+            self._picked_up[:] = per_symbol * self._known.doubt[:, None] * before
 
     def fit(self, band: Baseband, first: int = 0) -> None:
         """Fit the band's pieces, which are those from number `first` on."""
@@ -192,7 +193,7 @@ def _step(
     # Each delay and carrier moves by the residual's share along its derivative.
     change, missed, heard = 0.0, 0.0, 1e-30
     for u in range(users):
-        energy, strength = energies[3 * u] + 1e-30, antennas * profile[piece, u]
+        own_energy, strength = energies[3 * u] + 1e-30, antennas * profile[piece, u]
         # The share of the gains' power that is not their error.
         trusts[u] = trust = max(1 - noise * inverse[u, u].real / profile[piece, u], _FAINTEST)
         for row in range(3 * u + 1, 3 * u + 3):
@@ -200,20 +201,20 @@ def _step(
                 residual[a] = own[row, a]
             for v in range(users):
                 _add(residual, -gram[row, v], gain[v])
-            slope, curvature = 0.0, energies[row] - _square(gram[row, u]) / energy + 1e-30
+            slope, curvature = 0.0, energies[row] - energy(gram[row, u]) / own_energy + 1e-30
             for a in range(antennas):
                 slope += gain[u, a].real * residual[a].real + gain[u, a].imag * residual[a].imag
             if row == 3 * u + 1:
                 # What is left across the gains is a second path, or else noise.
                 across = _energy(residual) - slope**2 / strength
                 missed += across / (curvature * noise) - (antennas - 0.5)
-                heard += trust * strength * energy / noise
+                heard += trust * strength * own_energy / noise
                 # At one sample a symbol and a delay near a whole number, it nearly vanishes.
-                curvature = max(curvature, 0.5 * energy)
-            limit = _LONGEST_STEP * np.sqrt(energy / curvature)
+                curvature = max(curvature, 0.5 * own_energy)
+            limit = _LONGEST_STEP * np.sqrt(own_energy / curvature)
             move = slope / (curvature * strength * max(trust, 0.5))
             moves[row] = min(max(move, -limit), limit)
-            change = max(change, trust * moves[row] ** 2 * curvature / energy)
+            change = max(change, trust * moves[row] ** 2 * curvature / own_energy)
         delays[piece, u] = min(max(delays[piece, u] + moves[3 * u + 1], -longest), longest)
         carriers[piece, u] += moves[3 * u + 2]
 
@@ -229,7 +230,7 @@ def _step(
         profile[piece, u] *= trusts[u]
         for a in range(antennas):
             gain[u, a] = complex(gain[u, a].real * trusts[u], gain[u, a].imag * trusts[u])
-            power[piece, u, a] = signal_gain * _square(gain[u, a])
+            power[piece, u, a] = signal_gain * energy(gain[u, a])
     figures[0, piece], figures[1, piece] = noise, missed / heard
     figures[2, piece] = missed / np.sqrt(users * antennas)
     return change
@@ -241,13 +242,16 @@ def _measure_gram(waves: Array, gram: Array, energies: Array) -> None:
     width = waves.shape[1]
     for row in range(len(gram)):
         for user in range(gram.shape[1]):
-            real = imaginary = energy = wide_zero()
+            real = imaginary = own_energy = wide_zero()
             for at in range(0, width, WIDE_LANES):
                 wave = load_wide(waves, row * width + at)
                 other = load_wide(waves, 3 * user * width + at)
                 real, imaginary = real + wave * other, imaginary + wave * times_minus_j(other)
-                energy += wave * wave
-            gram[row, user], energies[row] = complex(total(real), total(imaginary)), total(energy)
+                own_energy += wave * wave
+            gram[row, user], energies[row] = (
+                complex(total(real), total(imaginary)),
+                total(own_energy),
+            )
 
 
 @helper
@@ -258,15 +262,10 @@ def _add(total: Array, factor: complex, values: Array) -> None:
 
 @helper
 def _energy(values: Array) -> float:
-    energy = 0.0
+    summed = 0.0
     for at in range(len(values)):
-        energy += _square(values[at])
-    return energy
-
-
-@helper
-def _square(value: complex) -> float:
-    return value.real**2 + value.imag**2
+        summed += energy(values[at])
+    return summed
 
 
 @helper

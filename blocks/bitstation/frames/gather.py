@@ -8,7 +8,9 @@ from bitstation.channel.signs import packed_width
 from bitstation.errors import InputError
 from bitstation.kernels.bits import TILES, join_words, transpose_tiles
 from bitstation.kernels.jit import kernel
-from bitstation.kernels.vector import load, store
+from bitstation.kernels.samples import WIDE_BYTES, lanes_for, load_levels
+from bitstation.kernels.vector import load, narrowed, store
+from bitstation.kernels.wide import WIDE_LANES, load_wide, store_wide
 
 
 def gather_windows(
@@ -109,13 +111,39 @@ def _scatter(pairs: Array, places: Array, step: int, target: Array) -> None:
             target[start + places[sample]] = pairs[window, sample, 0]
 
 
-def kept_samples(pattern: Array, oversampling: int, count: int) -> Array:
-    """Bool (time, antenna): the samples that any of `count` windows keeps."""
-    by_period = pattern.T.reshape(-1, oversampling, len(pattern))
-    kept = np.zeros((count + len(by_period) - 1, *by_period.shape[1:]), bool)
-    for period, marked in enumerate(np.ascontiguousarray(by_period)):
-        kept[period : period + count] |= marked
-    return kept.reshape(-1, len(pattern))
+def kept_levels(
+    samples: Array, quantiser: Quantiser, pattern: Array, oversampling: int, count: int
+) -> Array:
+    """int8 (time, antenna, 2): packed samples' levels, or 0 where none of `count` windows keeps."""
+    antennas = len(pattern)
+    require_width(samples, antennas, quantiser)
+    # Vectors read and write a little past the last sample.
+    padded = np.concatenate([samples, np.zeros((WIDE_BYTES, samples.shape[1]), np.uint8)])
+    levels = np.empty(2 * antennas * len(samples) + WIDE_LANES, np.int8)
+    marks = np.zeros((oversampling, lanes_for(antennas)), np.int16)
+    _expand(padded, quantiser.bits, np.array(pattern, order="C"), count, marks, levels)
+    return levels[:-WIDE_LANES].reshape(len(samples), antennas, 2)
+
+
+@kernel
+def _expand(
+    packed: Array, bits: int, pattern: Array, count: int, marks: Array, levels: Array
+) -> None:
+    (antennas, instants), (oversampling, lanes), width = pattern.shape, marks.shape, packed.shape[1]
+    length, phase, period = instants // oversampling, 0, 0
+    for time in range(len(packed) - WIDE_BYTES):
+        # Only the periods near the ends lie in fewer windows than the rest.
+        if not length <= period < count:
+            for antenna in range(antennas):
+                is_kept = False
+                for place in range(max(period - count + 1, 0), min(period + 1, length)):
+                    is_kept |= pattern[antenna, place * oversampling + phase]
+                marks[phase, 2 * antenna] = marks[phase, 2 * antenna + 1] = is_kept
+        for lane in range(0, lanes, WIDE_LANES):
+            level = load_levels(packed, time * width + lane // 8, bits, width // bits)
+            level = narrowed(level * load_wide(marks, phase * lanes + lane))
+            store_wide(levels, 2 * antennas * time + lane, level)
+        phase, period = (phase + 1, period) if phase + 1 < oversampling else (0, period + 1)
 
 
 def gather_samples(samples: Array, pattern: Array, oversampling: int, count: int) -> Array:

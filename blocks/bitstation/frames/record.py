@@ -13,7 +13,7 @@ from bitstation.channel.quantiser import Quantiser
 from bitstation.channel.state import ChannelState
 from bitstation.errors import InputError
 from bitstation.frames.filtering import apply_filter
-from bitstation.frames.gather import gather_samples, gather_windows, kept_samples, scatter_windows
+from bitstation.frames.gather import gather_samples, gather_windows, kept_levels, scatter_windows
 from bitstation.frames.streaming import as_rows, emit_symbols
 from bitstation.frames.window import Window
 from bitstation.waveform.constellation import Constellation
@@ -188,8 +188,7 @@ class Frame:
         if self.samples is None:
             kept = scatter_windows(self.packed_windows(), pattern, m, self.quantiser)
         else:
-            kept = self.quantiser.pairs(self.samples, self.antennas)
-            kept.view(np.int16)[..., 0] *= kept_samples(pattern, m, self.window_count)
+            kept = kept_levels(self.samples, self.quantiser, pattern, m, self.window_count)
         heard = range(len(kept))[self.heard]
         kept[: heard.start] = kept[heard.stop :] = 0
         return kept

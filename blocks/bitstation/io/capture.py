@@ -131,7 +131,8 @@ class Capture:
         most = PACKED_CHUNK_BYTES // CHUNK_BYTES * least
         while first < stop:
             # With small chunks at both ends, replicas start and finish together.
-            size = min(max(min((first - start) // 2, (stop - first) // 4), least), most)
+            room = min((first - start) // 2, (stop - first) // 6, most) // least
+            size = least << max(room.bit_length() - 1, 0)
             last = min(first + size, stop)
             # Samples that have to be quantised are decoded in parts small enough for the cache.
             step = size if self.datatype == "packed" else max(least // 32, 1)

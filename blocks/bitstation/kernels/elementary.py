@@ -1,4 +1,4 @@
-"""Elementary functions of float32 vectors, each good to a few parts in ten million."""
+"""Elementary functions. Those of float32 vectors are good to a few parts in ten million."""
 
 from typing import Any
 
@@ -44,3 +44,9 @@ def arcsin(x: Any) -> Any:
     )
     angle = 1.5707963267948966 - sqrt(1.0 - a) * series
     return where(x < 0.0, 0.0 - angle, angle)
+
+
+@helper
+def energy(value: Any) -> Any:
+    """|value|² of a complex scalar."""
+    return value.real * value.real + value.imag * value.imag

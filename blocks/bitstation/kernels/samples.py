@@ -5,7 +5,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from bitstation.kernels.jit import intrinsic
+from bitstation.arrays import Array
+from bitstation.kernels.jit import helper, intrinsic
 from bitstation.kernels.vector import Vector
 from bitstation.kernels.wide import WIDE_LANES
 
@@ -55,3 +56,15 @@ def times_minus_j(_: Any, vector: Any) -> Any:
         return builder.fmul(builder.shuffle_vector(values[0], values[0], swap), signs)
 
     return _WIDE(_WIDE), generate
+
+
+@helper
+def load_levels(packed: Array, offset: int, bits: int, group: int) -> Array:
+    """The int16 levels whose signs start there. Each further bit lies `group` bytes on."""
+    level: Array = load_signs(packed, offset)
+    if bits == 1:
+        return level
+    size = no_levels() + 1
+    for bit in range(1, bits):
+        size = size + size - load_signs(packed, offset + bit * group)
+    return level * size  # type: ignore[no-any-return]

@@ -283,3 +283,14 @@ def convert(_: Any, vector: Any, dtype: Any) -> Any:
         return instruction(values[0], context.get_value_type(signature.return_type))
 
     return Vector(dtype.instance_type, vector.lanes)(vector, dtype), generate
+
+
+@intrinsic
+def narrowed(_: Any, vector: Any) -> Any:
+    """The lower half of each signed integer, in a type of that size."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.trunc(values[0], context.get_value_type(signature.return_type))
+
+    half = types.Integer.from_bitwidth(vector.dtype.bitwidth // 2)
+    return Vector(half, vector.lanes)(vector), generate

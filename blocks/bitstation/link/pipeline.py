@@ -2,6 +2,7 @@
 
 from bitstation.detection.exchange import Detections, Exchange
 from bitstation.detection.settling import Settler
+from bitstation.detection.step import detect_frames
 from bitstation.estimation.step import Estimation
 from bitstation.frames.record import Frame, Frames
 from bitstation.link.settings import LinkSettings
@@ -45,3 +46,5 @@ class Pipeline:
         (soft,) = self.stages.linear(Frames([example]))
         self.stages.tune(example, soft, self._exchange.pilots)
         self._exchange.detect(Frames([example.replace(estimated=False)]))
+        if example.estimated and not self.stages.detector.is_linear:
+            detect_frames(self.stages.detector, Frames([example.replace(memo={})]))

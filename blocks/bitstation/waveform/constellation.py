@@ -60,7 +60,9 @@ class Constellation:
         parts = self.split(estimates)
         scale = (1 / np.asarray(variance, np.float32))[..., None]
         if self.bits_per_axis == 1:
-            result = parts * (np.float32(4 * self.levels[0]) * scale)
+            # NumPy is slow to broadcast along, or to sum over, so short a last axis.
+            scale = np.float32(4 * self.levels[0]) * scale
+            result = parts * (scale.repeat(self.axes, axis=-1) if scale.size > 1 else scale)
         else:
             known = np.zeros((*estimates.shape, self.bits), np.float32) if prior is None else prior
             distance = parts[..., None] - np.asarray(self.levels, np.float32)
@@ -77,7 +79,9 @@ class Constellation:
         """The mean and variance (...) of symbols whose bits have these LLRs (..., bit)."""
         if self.bits_per_axis == 1:
             mean = np.tanh(llrs / 2) * self.levels[0]
-            return self._join(mean), np.maximum(1 - np.sum(mean**2, axis=-1), 0)
+            power = mean * mean
+            power = power[..., 0] + power[..., 1] if self.axes == 2 else power[..., 0]
+            return self._join(mean), np.maximum(1 - power, 0)
         weights = self._log_priors(np.clip(llrs, -LLR_LIMIT, LLR_LIMIT))
         weights = np.exp(weights - weights.max(axis=-1, keepdims=True))
         weights /= weights.sum(axis=-1, keepdims=True)

@@ -6,12 +6,16 @@ precision comes from a small inverse, and comparing the two gives the correction
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
 from bitstation.arrays import Array
 from bitstation.channel.state import ChannelState
 from bitstation.estimation.likelihood.model import squared
+from bitstation.frames.bussgang.whitened import mmse_combiners
+from bitstation.kernels.elementary import energy
+from bitstation.kernels.jit import kernel
 
 # Frequencies below the symbol rate at which the link is solved, and how many more are needed for
 # each symbol of RMS delay spread.
@@ -29,18 +33,24 @@ def spectra(channel: ChannelState, rolloff: float) -> Array:
     """
     count = _FREQUENCIES + math.ceil(_FREQUENCIES_PER_SPREAD * channel.delay_spreads.max())
     count = min(count, _MOST_FREQUENCIES)
-    aliases = ((np.arange(count)[:, None] + 0.5) / count - np.arange(2)).ravel()
-    edge = np.minimum(np.maximum((np.abs(aliases) - 0.5) / max(rolloff, 1e-3) + 0.5, 0), 1)
-    paths = np.cos(np.pi / 2 * edge) * np.exp(
-        -2j * np.pi * channel.path_delays[..., None] * aliases
-    )
+    angles, amplitudes = _aliases(count, rolloff)
+    paths = amplitudes * np.exp(channel.path_delays[..., None] * angles)
     by_user = channel.path_gains.transpose(1, 0, 2) @ paths
     return np.ascontiguousarray(by_user.T).reshape(count, 2, channel.antennas, channel.users)
 
 
+@lru_cache
+def _aliases(count: int, rolloff: float) -> tuple[Array, Array]:
+    """Their turns a symbol of delay, as imaginary angles, and the pulse's amplitudes there."""
+    aliases = ((np.arange(count)[:, None] + 0.5) / count - np.arange(2)).ravel()
+    edge = np.clip((np.abs(aliases) - 0.5) / max(rolloff, 1e-3) + 0.5, 0, 1)
+    return -2j * np.pi * aliases, np.cos(np.pi / 2 * edge)
+
+
 def energies(responses: Array) -> Array:
     """The energy (antenna, user) of each of the `spectra`."""
-    return np.asarray(squared(responses).sum(axis=(0, 1)) / len(responses))
+    rows = responses.reshape(-1, *responses.shape[2:])
+    return np.asarray(squared(rows).sum(axis=0) / len(responses))
 
 
 def self_interference(responses: Array) -> Array:
@@ -55,31 +65,75 @@ def self_interference(responses: Array) -> Array:
 
 def echo_shares(
     responses: Array,
-    powers: Array,
     ripples: Array,
     rolloff: float,
     precisions: Array,
+    interfering: Array,
     prior_variances: Array,
 ) -> Array:
     """1 − (true precision) / (summed precision) for each user of a channel with unit noise.
 
-    `responses`, `powers` and `ripples` are its `spectra`, `energies` and `self_interference`.
-    `precisions` (antenna,) is what an antenna would give a lone user of gain 1, and
-    `prior_variances` (user,) are the symbols' before any antenna is heard.
+    `responses` and `ripples` are its `spectra` and `self_interference`. `precisions` (antenna,) is
+    what an antenna would give a lone user of gain 1, against its noise and against symbols of the
+    variances `interfering` (user,). `prior_variances` are theirs before any antenna is heard.
     """
-    prior_precisions, snrs = 1 / prior_variances, powers * precisions[:, None]
-    white = (responses * np.sqrt(precisions)[:, None]).reshape(len(responses), -1, powers.shape[1])
-    posterior_precision = white.conj().transpose(0, 2, 1) @ white + np.diag(prior_precisions)
-    variances = np.linalg.inv(posterior_precision).diagonal(0, 1, 2).real.sum(axis=0) / len(white)
-    true = 1 / variances - prior_precisions
+    (frequencies, _, antennas, users), power = responses.shape, 1 - rolloff / 4
+    white, snrs = responses.reshape(frequencies, -1, users).copy(), np.zeros((antennas, users))
+    _whiten(precisions, interfering, power, white, snrs)
+    everyone = np.arange(frequencies * users).reshape(frequencies, users) % users
+    gram = white.conj().mT @ white
+    _, variances = mmse_combiners(gram, everyone, prior_variances[everyone], unbiased=False)
+    shares = np.empty(users, np.float32)
+    _compare(snrs, ripples, power, prior_variances, variances, shares)
+    return shares
 
-    # Averaged over time, a pulse of energy 1 has the power 1 − rolloff/4.
-    loads, cavity_variances = (1 - rolloff / 4) * snrs, variances
-    own = ripples * snrs - loads
-    for _ in range(_ROUNDS):
-        everyone = (loads * cavity_variances).sum(axis=1, keepdims=True)
-        messages = snrs / (1 + everyone + own * cavity_variances)
-        summed = messages.sum(axis=0)
-        cavity_variances = 1 / (prior_precisions + summed - messages)
-    shares = (summed - true) / (summed + 1e-3)
-    return np.asarray(np.minimum(np.maximum(shares, 0), _LARGEST), np.float32)
+
+@kernel
+def _whiten(precisions: Array, interfering: Array, power: float, white: Array, snrs: Array) -> None:
+    """Scale the responses by each antenna's precision against its noise alone, and fill `snrs`."""
+    frequencies, (antennas, users) = len(white), snrs.shape
+    for antenna in range(antennas):
+        interference = 0.0
+        for user in range(users):
+            for row in range(2 * frequencies):
+                value = white[row >> 1, (row & 1) * antennas + antenna, user]
+                snrs[antenna, user] += energy(value) / frequencies
+            interference += power * snrs[antenna, user] * interfering[user]
+        precision = max(precisions[antenna], 0.0) / max(1 - precisions[antenna] * interference, 0.1)
+        for user in range(users):
+            snrs[antenna, user] *= precision
+            for row in range(2 * frequencies):
+                white[row >> 1, (row & 1) * antennas + antenna, user] *= np.sqrt(precision)
+
+
+@kernel
+def _compare(
+    snrs: Array, ripples: Array, power: float, priors: Array, variances: Array, shares: Array
+) -> None:
+    """Pass the Gaussian model's messages, and compare their sums with its true `variances`.
+
+    Those are (frequency, user). Averaged over time, a pulse of energy 1 has that `power`.
+    """
+    antennas, users = snrs.shape
+    means, summed, messages = np.zeros(users), np.zeros(users), np.empty((antennas, users))
+    for frequency in range(len(variances)):
+        for user in range(users):
+            means[user] += variances[frequency, user] / len(variances)
+    cavities = np.empty(users)
+    for done in range(_ROUNDS):
+        for antenna in range(antennas):
+            everyone = 1.0
+            for user in range(users):
+                others = 1 / priors[user] + summed[user] - messages[antenna, user]
+                cavities[user] = 1 / others if done else means[user]
+                everyone += power * snrs[antenna, user] * cavities[user]
+            for user in range(users):
+                own = (ripples[antenna, user] - power) * snrs[antenna, user]
+                messages[antenna, user] = snrs[antenna, user] / (everyone + own * cavities[user])
+        for user in range(users):
+            summed[user] = 0
+            for antenna in range(antennas):
+                summed[user] += messages[antenna, user]
+    for user in range(users):
+        true = 1 / means[user] - 1 / priors[user]
+        shares[user] = min(max((summed[user] - true) / (summed[user] + 1e-3), 0.0), _LARGEST)

@@ -17,6 +17,7 @@ from bitstation.detection.ep.state import SYMBOL_ROWS, Batch, Receiver, Scratch
 from bitstation.detection.ep.symbols import four_levels, two_levels
 from bitstation.estimation.likelihood import smoother
 from bitstation.estimation.likelihood.pairs import (
+    HALF_LANES,
     PAIR_LANES,
     fill,
     first,
@@ -32,7 +33,7 @@ from bitstation.estimation.likelihood.pairs import (
 )
 from bitstation.estimation.likelihood.smoother import ROWS, smooth
 from bitstation.kernels.jit import helper, kernel
-from bitstation.kernels.vector import maximum, total, where
+from bitstation.kernels.vector import maximum, prefetch, total, where
 
 # Newton steps for the posterior, which unlike a cavity is not revisited.
 _FINAL_STEPS = 3
@@ -88,10 +89,15 @@ def _find_cavities(receiver: Receiver, symbols: Array, own: Array, counted: floa
 
 @helper
 def _predict(
-    antenna: int, receiver: Receiver, pulses: Pulses, symbols: Array, sources: Array, points: Array
+    antenna: int, receiver: Receiver, pulses: Pulses, batch: Batch, sources: Array, points: Array
 ) -> None:
-    """Step 2: the waveform's mean p = dc + Σ h·m and variance V = ½ + Σ h²·v, from the cavities."""
-    users, slots = symbols.shape[:2]
+    """Step 2: the waveform's mean p = dc + Σ h·m and variance V = ½ + Σ h²·v, from the cavities.
+
+    Meanwhile this antenna's samples and the next one's messages are fetched from memory.
+    """
+    symbols, (users, slots) = batch.symbols, batch.symbols.shape[:2]
+    levels, messages = batch.levels[antenna], batch.messages[(antenna + 1) % len(batch.messages)]
+    fetched, lines = 0, 2 * users * slots * PERIOD_GROUP // len(points) + 1
     for user in range(users):
         gain, row = pulses.gains[antenna, user], user * SOURCES * slots
         for slot in range(slots):
@@ -115,6 +121,10 @@ def _predict(
     dc = join(first(fill(receiver.dc[antenna].real)), first(fill(receiver.dc[antenna].imag)))
     for period in range(0, periods, PERIOD_GROUP):
         for phase in range(phases):
+            for _ in range(lines):
+                prefetch(messages, fetched * HALF_LANES)
+                prefetch(levels, min(fetched * PAIR_LANES, levels.size))
+                fetched += 1
             row, begin, end, base = smoother.VARIANCE, 0, pulses.variance_groups, fill(0.5)
             # A dropped sample needs only its variance.
             for _ in range(1 + kept[antenna, phase]):
@@ -262,12 +272,16 @@ def iterate(
         if is_antenna and start != state.RUNNING:
             _clear(own)
         newton_steps = receiver.newton_steps if is_antenna else _FINAL_STEPS
-        # A warm start keeps the means that it was given, for all the antennas alike.
-        for _ in range(0 if start == state.WARM else newton_steps):
+        # A warm start takes the means from the beliefs that it was given, for all antennas alike.
+        for _ in range(int(antenna == 0) if start == state.WARM else newton_steps):
             _find_cavities(receiver, symbols, own, 1.0 if is_antenna else 0.0)
+        if start == state.WARM and antenna == 0:
+            for at in range(0, symbols.size // PAIR_LANES, SYMBOL_ROWS):
+                put(symbols, at + state.INFORMATION, 0.0)
+                put(symbols, at + state.PRECISION, 0.0)
         if not is_antenna:
             break
-        _predict(antenna, receiver, pulses, symbols, scratch.sources, points)
+        _predict(antenna, receiver, pulses, batch, scratch.sources, points)
         # Step 3: what the samples say of the waveform.
         levels, adc, kept = batch.levels[antenna], receiver.adcs[antenna], receiver.kept[antenna]
         smooth(levels, receiver.top_level, adc, kept, receiver.noise_model, points, scratch.sums)

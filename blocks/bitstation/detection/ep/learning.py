@@ -12,10 +12,21 @@ from bitstation.detection.ep import state
 from bitstation.detection.ep.segments import Segments
 from bitstation.estimation.likelihood import smoother
 from bitstation.estimation.likelihood.curvature import DiagonalCurvature
-from bitstation.estimation.likelihood.model import squared
 from bitstation.estimation.likelihood.newton import ChannelFit
-from bitstation.estimation.likelihood.pairs import get, halves, pack, put, swap, times_j, unpack
+from bitstation.estimation.likelihood.pairs import (
+    HALF_LANES,
+    PAIR_LANES,
+    get,
+    halves,
+    pack,
+    put,
+    swap,
+    times_j,
+    unpack,
+)
+from bitstation.kernels.elementary import energy
 from bitstation.kernels.jit import kernel
+from bitstation.kernels.vector import prefetch
 
 # The interference may be this share weaker than the cavities say. Only a shortfall beyond that
 # lowers the noise, which would otherwise fall without end where interference hides it.
@@ -37,21 +48,43 @@ def learn_gains(fit: ChannelFit, frame: state.Batch) -> Array:
     The messages are made to suit the new gains, so the step pays off without another iteration.
     Returns each gain's error variance (antenna, user), relative to its power.
     """
-    gains, evidence = fit.channel.gains, frame.evidence.sum(axis=0).astype(float)
-    # The evidence is for relative changes. The DC offset, in the last column, has none.
-    inverse_powers = 1 / (squared(gains) + 1e-30)
-    gradient, curvature = np.zeros(fit.errors.shape, complex), np.zeros(fit.errors.shape)
-    relative = evidence[..., state.BY_SIZE] + 1j * evidence[..., state.BY_PHASE]
-    gradient[:, :-1] = relative * gains * inverse_powers
-    curvature[:, :-1] = evidence[..., state.GAIN_CURVATURE] * inverse_powers
+    before = fit.columns
+    gradient, curvature = np.zeros(before.shape, complex), np.zeros(before.shape)
+    _by_gains(frame.evidence, before, gradient, curvature)
     is_gain = np.arange(fit.channel.users + 1) < fit.channel.users
     fit.step_gains(gradient, DiagonalCurvature(curvature), is_gain, fit.cautious_pace())
+    factors = np.empty(fit.channel.gains.shape, np.complex64)
+    leaks = np.empty(factors.shape, np.float32)
+    _compare_gains(before, fit.columns, np.ascontiguousarray(fit.errors), factors, leaks)
+    for batch in range(len(frame.symbols)):
+        _change_gains(factors, frame.symbols[batch], frame.messages[batch])
+    return leaks
 
-    factors = (fit.channel.gains * gains.conj() * inverse_powers).astype(np.complex64, order="C")
-    for symbols, messages in zip(frame.symbols, frame.messages, strict=True):
-        _change_gains(factors, symbols, messages)
-    errors = fit.errors[:, :-1]
-    return np.asarray(errors / (squared(fit.channel.gains) + 0.01 * errors + 1e-30))
+
+@kernel
+def _by_gains(evidence: Array, gains: Array, gradient: Array, curvature: Array) -> None:
+    """The evidence is for relative changes. The DC offset, in the last column, has none."""
+    batches, antennas, users, _ = evidence.shape
+    for antenna in range(antennas):
+        for user in range(users):
+            gain = gains[antenna, user]
+            inverse = 1 / (energy(gain) + 1e-30)
+            for batch in range(batches):
+                own = evidence[batch, antenna, user]
+                relative = complex(own[state.BY_SIZE], own[state.BY_PHASE])
+                gradient[antenna, user] += relative * gain * inverse
+                curvature[antenna, user] += own[state.GAIN_CURVATURE] * inverse
+
+
+@kernel
+def _compare_gains(
+    before: Array, after: Array, errors: Array, factors: Array, leaks: Array
+) -> None:
+    for antenna in range(len(factors)):
+        for user in range(factors.shape[1]):
+            at = antenna, user
+            factors[at] = after[at] * before[at].conjugate() * (1 / (energy(before[at]) + 1e-30))
+            leaks[at] = errors[at] / (energy(after[at]) + 0.01 * errors[at] + 1e-30)
 
 
 @kernel
@@ -66,6 +99,9 @@ def _change_gains(factors: Array, symbols: Array, messages: Array) -> None:
             factor, kept = factors[antenna, user], 1.0 if antenna else 0.0
             for slot in range(user * slots, (user + 1) * slots):
                 own, at = antenna * users * slots + slot, state.SYMBOL_ROWS * slot
+                # The next antenna's lie too far on for the processor to fetch them by itself.
+                prefetch(messages, (own + users * slots) * PAIR_LANES)
+                prefetch(messages, (own + users * slots) * PAIR_LANES + HALF_LANES)
                 information, precision = unpack(get(messages, own))
                 message = pack(
                     factor.real * information - factor.imag * times_j(information),

@@ -76,7 +76,7 @@ class Propagation:
         # How many symbols a sample reads, and how many periods a symbol reads, on either side.
         margin, reach = model.pulse_length(fit.rolloff) // 2 + 1, 3
         if not channel.is_flat:
-            self._ripples = echo.self_interference(echo.spectra(channel, fit.rolloff))
+            self._ripples[:] = echo.self_interference(echo.spectra(channel, fit.rolloff))
             self._pulses = self._design_pulses()
             margin = max(margin, self._pulses.symbol_reach)
             reach = self._pulses.point_reach // self._grid.phases + 1
@@ -98,7 +98,7 @@ class Propagation:
         self._scratch = Scratch(sources, points, padding, sums)
         self._unit = pair_zeros(1)
         self._unit[0, : HALF_LANES * constellation.axes] = constellation.levels[0]
-        self._leaks = np.zeros((antennas, users))
+        self._leaks = np.zeros((antennas, users), np.float32)
         self._has_messages = False
         hearing = np.count_nonzero(channel.path_gains.any(axis=(1, 2)))
         self._loaded_step = _LOADED_STEP if hearing > FEW_ANTENNAS else _CAUTIOUS_STEP
@@ -114,7 +114,7 @@ class Propagation:
         """
         self._table.set_prior(prior)
         if not self._has_messages:
-            self._begin(start, prior)
+            self._begin(start)
             self._learn(learning)
         active = self._batches
         for _ in range(_MOST_ITERATIONS):
@@ -130,15 +130,15 @@ class Propagation:
             active = moving if learning is Learning.NOTHING else self._batches
         return self._table.estimates(shares)
 
-    def _begin(self, start: tuple[Array, Array] | None, prior: Array | None) -> None:
+    def _begin(self, start: tuple[Array, Array] | None) -> None:
         """Make the first messages: from the means of `start`, or else by a cautious step."""
         if start is None:
             receiver = self._prepare(self._grid, self._echo())
             step, kind = _CAUTIOUS_STEP, state.COLD
         else:
-            self._table.set_moments(*start, prior)
+            self._table.set_beliefs(*start)
             grid = self._grid.coarser() if self._fit.channel.is_flat else self._grid
-            # A warm start finds no cavities, and so needs no echo.
+            # Another detector's beliefs hold no echo.
             receiver = self._prepare(grid, np.zeros(self._fit.channel.users, np.float32))
             step, kind = 1.0, state.WARM
         for batch in self._batches:
@@ -149,11 +149,9 @@ class Propagation:
         """Iterate once, and say whether another iteration would still move the means."""
         step = 1 - (1 - self._loaded_step) * load
         moved = iterate(receiver, self._pulses, batch, self._scratch, step, state.RUNNING)
-        variances = batch.symbols[:, self._segments.owned, state.VARIANCE]
-        posterior_variance = float(np.einsum("usl->u", variances) @ self._heard)
-        slight = (
-            _SLIGHT_VARIANCE * (self._constellation.levels[0] * (1 - load)) ** 2 * variances.size
-        )
+        posterior_variance = float(self._table.sums(batch.symbols[None])[0, 0] @ self._heard)
+        axes = len(self._heard) * self._segments.core * PAIR_LANES
+        slight = _SLIGHT_VARIANCE * (self._constellation.levels[0] * (1 - load)) ** 2 * axes
         return load * moved > _SETTLED * (posterior_variance + slight + 1)
 
     def _learn(self, learning: Learning) -> bool:
@@ -199,7 +197,7 @@ class Propagation:
             adcs=adcs,
             noise_model=grid.noise_model,
             caution=(1 - _CAUTION * coarseness * grid.crowding).astype(np.float32),
-            leaks=self._leaks.astype(np.float32, order="C"),
+            leaks=self._leaks,
             most_boost=_MOST_BOOST[fit.quantiser.bits > 1],
             echo=echo_shares,
             newton_steps=2 if echo_shares.max() > _STRONG_ECHO else 1,
@@ -215,20 +213,15 @@ class Propagation:
         """The users' echo shares, in the Gaussian model that is most like the present state."""
         rolloff = self._fit.rolloff
         responses = echo.spectra(self._fit.channel, rolloff)
-        powers = echo.energies(responses)
         if self._has_messages:
-            posterior_variances, prior_variances = self._table.typical_variances()
-            # The smoother's precision is against noise and interference. Take out the latter.
+            variances, priors = self._table.typical_variances()
             precisions = self._means(smoother.PRECISION) / 2
-            interference = (1 - rolloff / 4) * powers @ posterior_variances
-            precisions = np.maximum(precisions, 0) / np.maximum(1 - precisions * interference, 0.1)
         else:
+            powers = echo.energies(responses).sum(axis=1)
             distortion = _DISTORTION * model.coarseness(self._fit.quantiser)
-            precisions = 1 / (1 + distortion * (1 + powers.sum(axis=1)))
-            prior_variances = np.ones(powers.shape[1])
-        return echo.echo_shares(
-            responses, powers, self._ripples, rolloff, precisions, prior_variances
-        )
+            precisions = 1 / (1 + distortion * (1 + powers))
+            variances, priors = np.zeros(len(self._heard)), np.ones(len(self._heard))
+        return echo.echo_shares(responses, self._ripples, rolloff, precisions, variances, priors)
 
 
 def _require_room(channel: ChannelState, symbols: int, phases: int) -> None:

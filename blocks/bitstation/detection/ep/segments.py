@@ -10,6 +10,9 @@ from bitstation.detection.ep.pulses import PERIOD_GROUP
 from bitstation.estimation.likelihood.model import heard_users
 from bitstation.estimation.likelihood.pairs import HALF_LANES
 from bitstation.kernels.jit import kernel
+from bitstation.kernels.lanes import LANES, get_at, put_at
+from bitstation.kernels.permute import transpose_words
+from bitstation.kernels.vector import narrowed
 
 # Periods that a segment shares with each neighbour: enough for the smoother to forget its start,
 # and so many more for each symbol of RMS delay spread.
@@ -34,9 +37,10 @@ class Segments:
     def __init__(self, symbols: int, channel: ChannelState, margin: int, phases: int) -> None:
         self.symbols, self.margin, self.phases = symbols, margin, phases
         shifts = peak_periods(channel, phases)
-        spreads = channel.delay_spreads * heard_users(channel)
-        self.overlap = _OVERLAP + round(_OVERLAP_PER_SPREAD * spreads.max())
-        covered = symbols + int(np.ptp(shifts))
+        earliest, latest = min(shifts.tolist()), max(shifts.tolist())
+        spread = 0.0 if channel.is_flat else (channel.delay_spreads * heard_users(channel)).max()
+        self.overlap = _OVERLAP + round(_OVERLAP_PER_SPREAD * spread)
+        covered = symbols + latest - earliest
         self.batches = math.ceil(covered / (HALF_LANES * _LONGEST))
         self.core = math.ceil(covered / (HALF_LANES * self.batches))
         self.periods = math.ceil((self.core + 2 * self.overlap) / PERIOD_GROUP) * PERIOD_GROUP
@@ -44,28 +48,9 @@ class Segments:
         self.owned = slice(margin + self.overlap, margin + self.overlap + self.core)
         segment = np.arange(self.batches * HALF_LANES).reshape(self.batches, HALF_LANES)
         # The first period (batch, lane) of each segment.
-        self.starts = segment * self.core + int(shifts.min()) - self.overlap
-        # The symbol in each (batch, user, slot, lane).
-        slot = np.arange(self.slots) - margin - shifts[:, None]
-        self.indices = self.starts[:, None, None, :] + slot[:, :, None]
-        # Its place in a flat (symbol, user) array, with one more row for all outside the frame.
-        inside = (self.indices >= 0) & (self.indices < symbols)
-        self._places = np.where(inside, self.indices, symbols) * len(shifts)
-        self._places += np.arange(len(shifts))[:, None, None]
-        self._firsts = shifts - shifts.min()
-
-    def spread(self, values: Array, outside: complex) -> Array:
-        """Turn (symbol, user) into (batch, user, slot, lane)."""
-        padded = np.concatenate([values, np.full((1, values.shape[1]), outside, values.dtype)])
-        return np.asarray(padded.take(self._places))
-
-    def collect(self, values: Array) -> Array:
-        """Turn (batch, user, owned slot, lane) into (symbol, user)."""
-        rows = values.transpose(1, 0, 3, 2).reshape(len(self._firsts), -1)
-        result = np.empty((self.symbols, len(rows)), values.dtype)
-        for user, first in enumerate(self._firsts):
-            result[:, user] = rows[user, first : first + self.symbols]
-        return result
+        self.starts = segment * self.core + (earliest - self.overlap)
+        # The symbol (batch, user, lane) in its first slot.
+        self.firsts = self.starts[:, None] - (margin + shifts[:, None])
 
     def spread_levels(self, levels: Array, oversampling: int) -> Array:
         """Turn int8 (time, antenna, 2) into (batch, antenna, point, lane), for `get_levels`."""
@@ -80,17 +65,28 @@ class Segments:
 def _spread_levels(samples: Array, firsts: Array, stride: int, spread: Array) -> None:
     """Put each lane's samples, from `firsts` (batch, lane) on, at every `stride`-th point."""
     batches, antennas, points = spread.shape[0], spread.shape[1], spread.shape[2] // HALF_LANES
-    # A few points are gathered at a time, so that each antenna's are written in whole cache lines.
-    held = np.empty((PERIOD_GROUP * HALF_LANES, antennas), np.int16)
+    # Two antennas are one word. A few points are done at a time, to write whole cache lines.
+    width, rows = -(-antennas // (2 * LANES)) * 2 * LANES, PERIOD_GROUP * HALF_LANES
+    held, words = np.zeros((rows, width), np.int16), np.empty((width // 2, rows), np.int32)
     for batch in range(batches):
         for first in range(0, points, PERIOD_GROUP):
-            for row in range(PERIOD_GROUP * HALF_LANES):
+            for row in range(rows):
                 point = first + row // HALF_LANES
                 time = firsts[batch, row % HALF_LANES] + point // stride
-                is_sample = point % stride == stride - 1 and 0 <= time < len(samples)
-                source = np.uint64(time if is_sample else 0)
-                for antenna in range(antennas):
+                is_sample = np.int16(point % stride == stride - 1 and 0 <= time < len(samples))
+                source, whole = time * is_sample, antennas // LANES * LANES
+                for at in range(0, whole, LANES):
+                    put_at(
+                        held, row * width + at, get_at(samples, source * antennas + at) * is_sample
+                    )
+                for antenna in range(whole, antennas):
                     held[row, antenna] = samples[source, antenna] * is_sample
+            for row in range(0, rows, LANES):
+                for at in range(0, width, 2 * LANES):
+                    start, place = row * width + at, at // 2 * rows + row
+                    transpose_words(held, start, width, LANES, words, place, rows)
             for antenna in range(antennas):
-                for row in range(PERIOD_GROUP * HALF_LANES):
-                    spread[batch, antenna, np.uint64(first * HALF_LANES + row)] = held[row, antenna]
+                to = ((batch * antennas + antenna) * points + first) * HALF_LANES
+                for row in range(0, rows, LANES):
+                    both = get_at(words, (antenna >> 1) * rows + row)
+                    put_at(spread, to + row, narrowed(both >> 16 * (antenna & 1)))

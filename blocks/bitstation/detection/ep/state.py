@@ -18,7 +18,7 @@ INFORMATION, PRECISION, MEAN, VARIANCE, CARRIER, KNOWN, SIGN_PRIOR, MAGNITUDE_PR
 # size and in its phase; the curvature for either; and the gradient for a delay.
 EVIDENCE_ROWS = 4
 BY_SIZE, BY_PHASE, GAIN_CURVATURE, BY_DELAY = range(EVIDENCE_ROWS)
-# How an iteration begins: with no messages; with none, but with means and variances from another
+# How an iteration begins: with no messages; with none, but with beliefs from another
 # detector; or with the messages of the one before.
 COLD, WARM, RUNNING = range(3)
 

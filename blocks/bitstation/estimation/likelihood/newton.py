@@ -12,6 +12,8 @@ from bitstation.channel.quantiser import Quantiser
 from bitstation.channel.state import ChannelState, signal_power
 from bitstation.estimation.likelihood import model, smoother
 from bitstation.estimation.likelihood.curvature import Curvature
+from bitstation.kernels.elementary import energy
+from bitstation.kernels.jit import kernel
 
 # A delay or a frequency that is not free moves only if it is this many standard errors out,
 # which chance brings about once in 2,000 tries.
@@ -62,7 +64,10 @@ class ChannelFit:
     def columns(self) -> Array:
         """The gains and the DC offset, as (antenna, column)."""
         channel = self.channel
-        return np.concatenate([channel.gains.reshape(channel.antennas, -1), channel.dc[:, None]], 1)
+        gains = channel.gains.reshape(channel.antennas, -1)
+        columns = np.empty((len(gains), gains.shape[1] + 1), complex)
+        columns[:, :-1], columns[:, -1] = gains, channel.dc
+        return columns
 
     def as_smoothed(self, crowding: Array) -> ChannelState:
         """The channel whose waveforms the smoother finds on time, given each antenna's crowding."""
@@ -85,22 +90,16 @@ class ChannelFit:
         gains, prior_precision = self.columns, 2 / self._powers
         gradient = (gradient - prior_precision * gains) * free
         step, variances, interference = curvature.solve(gradient, prior_precision, gains)
-        # From gains that are too large and a little wrong, a whole step would end at zero. So no
-        # step takes more than 40 % off their length.
-        change = pace * step * free
-        loss = -(change * gains.conj()).real.sum(axis=1, keepdims=True)
-        allowed = 0.1 + 0.4 * model.squared(gains).sum(axis=1, keepdims=True)
-        gains = gains + change * (allowed / np.maximum(loss, allowed))
+        highest = model.highest_snr(self.quantiser)
+        change, variances = (
+            np.ascontiguousarray(pace * step * free),
+            np.ascontiguousarray(variances),
+        )
+        _move_gains(change, variances, highest, gains, self._powers)
         paths = gains[:, :-1].reshape(self.channel.gains.shape)
         self.channel = self.channel.replace(gains=paths, dc=gains[:, -1])
         self._signal_power = signal_power(self.channel, self.rolloff)
         self.errors = interference * free
-
-        # The evidence update of a prior: the power seen, over the share that the samples determine.
-        determined = 1 - variances.sum(axis=0) / (len(gains) * self._powers)
-        powers = model.squared(gains).sum(axis=0) / (len(gains) * np.maximum(determined, 0.05))
-        powers *= min(1, model.highest_snr(self.quantiser) / (powers.sum() + 1e-30))
-        self._powers = np.maximum(powers, 1e-6)
         return float(np.vdot(step, gradient).real / (2 * step.size))
 
     def step_delays(self, gradient: Array, curvature: Array) -> float:
@@ -151,10 +150,12 @@ class ChannelFit:
         """Take the same derivatives to mean that the thresholds, not the gains, were misjudged."""
         self.spacing = self.spacing / np.exp(self._level.own_step(gradient, curvature))
 
-    def rescale(self, factors: Array | float = 1.0) -> None:
+    def rescale(self, factors: Array | None = None) -> None:
         """Scale each antenna's signal and thresholds against its noise, up to the highest SNR."""
         room = model.highest_snr(self.quantiser) / (self._signal_power + 1e-9)
-        allowed = np.minimum(factors, np.sqrt(room))
+        if factors is None and room.min() >= 1:
+            return
+        allowed = np.minimum(1 if factors is None else factors, np.sqrt(room))
         self._amplify(allowed)
         self.spacing = self.spacing * allowed
 
@@ -162,6 +163,35 @@ class ChannelFit:
         self.channel = model.rescaled(self.channel, factors, self.channel.noise_variance)
         self.amplification = self.amplification * factors
         self._signal_power = self._signal_power * factors**2
+
+
+@kernel
+def _move_gains(
+    change: Array, variances: Array, highest: float, gains: Array, powers: Array
+) -> None:
+    """Add the `change` to the `gains`, and renew their priors' `powers`."""
+    antennas, columns = gains.shape
+    for antenna in range(antennas):
+        # From gains that are too large and a little wrong, a whole step would end at zero. So no
+        # step takes more than 40 % off their length.
+        loss, allowed = 0.0, 0.1
+        for column in range(columns):
+            gain = gains[antenna, column]
+            loss -= (change[antenna, column] * gain.conjugate()).real
+            allowed += 0.4 * energy(gain)
+        for column in range(columns):
+            gains[antenna, column] += change[antenna, column] * (allowed / max(loss, allowed))
+    # The evidence update of a prior: the power seen, over the share that the samples determine.
+    everyone = 1e-30
+    for column in range(columns):
+        seen = doubt = 0.0
+        for antenna in range(antennas):
+            seen += energy(gains[antenna, column])
+            doubt += variances[antenna, column]
+        powers[column] = seen / (antennas * max(1 - doubt / (antennas * powers[column]), 0.05))
+        everyone += powers[column]
+    for column in range(columns):
+        powers[column] = max(powers[column] * min(1.0, highest / everyone), 1e-6)
 
 
 def _bounded_step(free: Array, gradient: Array, curvature: Array, longest: Array | float) -> Array:

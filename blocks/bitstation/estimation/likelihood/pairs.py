@@ -5,10 +5,8 @@ independent chains of arithmetic, so each hides the other's latency. The width i
 CPU, because the detector's results depend on it.
 """
 
-import math
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -16,6 +14,7 @@ from numba.core import cgutils
 from bitstation.arrays import Array
 from bitstation.kernels.jit import helper, intrinsic
 from bitstation.kernels.lanes import shuffled
+from bitstation.kernels.memory import aligned
 from bitstation.kernels.vector import Vector, as_vector, call_llvm
 from bitstation.kernels.wide import HAS_AVX512
 
@@ -30,10 +29,7 @@ _WORDS = ir.VectorType(ir.IntType(32), PAIR_LANES)
 
 def pair_empty(*shape: int) -> Array:
     """Unwritten float32 (*shape, PAIR_LANES), with each half on one cache line."""
-    size = math.prod(shape) * PAIR_LANES
-    padded = np.empty(size + HALF_LANES, np.float32)
-    first = -padded.__array_interface__["data"][0] // padded.itemsize % HALF_LANES
-    return padded[first : first + size].reshape(*shape, PAIR_LANES)
+    return aligned(*shape, PAIR_LANES)
 
 
 def pair_zeros(*shape: int) -> Array:

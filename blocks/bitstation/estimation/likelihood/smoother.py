@@ -61,11 +61,23 @@ def crowding(kept: Array, rolloff: float) -> Array:
     `kept` is bool (antenna, phase). Matching moments counts a run of like signs a little too
     often, in proportion to this.
     """
-    phases = kept.shape[1]
-    place = np.arange(2 * phases)
-    latest = np.maximum.accumulate(np.concatenate([kept, kept], axis=1) * place, axis=1)
-    likeness = _likeness(rolloff, phases)[place[phases:] - latest[:, phases - 1 : -1]]
-    return np.asarray((likeness * kept).sum(axis=1) / np.maximum(kept.sum(axis=1), 1))
+    crowded = np.zeros(len(kept))
+    _crowd(np.ascontiguousarray(kept), _likeness(rolloff, kept.shape[1]), crowded)
+    return crowded
+
+
+@kernel
+def _crowd(kept: Array, likeness: Array, crowded: Array) -> None:
+    antennas, phases = kept.shape
+    for antenna in range(antennas):
+        latest = count = 0
+        for place in range(2 * phases):
+            if kept[antenna, place % phases]:
+                if place >= phases:
+                    crowded[antenna] += likeness[place - latest]
+                    count += 1
+                latest = place
+        crowded[antenna] /= max(count, 1)
 
 
 @cache
@@ -113,6 +125,9 @@ def smooth(
         put(points, at + SCALE, scale)
         put(points, at + _P00, p00)
         put(points, at + _P01, p01)
+        # Each step waits for the last, so all that can be is worked out before the sample enters.
+        gain, ahead = near * p00 + far * p01, near * a0 + far * a1
+        spread = near * gain + (far * (near * p01 + far * p11) + innovation)
         pull, weight = zero, zero
         if kept[phase]:
             level = get_levels(levels, (i + 1) * stride - 1)
@@ -121,28 +136,19 @@ def smooth(
             predicted, inverse = margin * lift + a0, reciprocal_root(p00 + WHITE)
             # Either way, `inverse` ends as 0 for a sample that was dropped.
             if top == 1:
+                shift, information = sign_moments(predicted * level * inverse)
                 inverse *= level
-                shift, information = sign_moments(predicted * inverse)
             else:
                 half_width = half_spacing * scale * inverse
                 shift, information = interval_moments(level, top, half_width, predicted * inverse)
                 inverse = where(level == 0.0, 0.0, inverse)
             pull, weight = shift * inverse, information * (inverse * inverse)
-            a0, a1 = a0 + p00 * pull, a1 + p01 * pull
-            p00, p01, p11 = (
-                p00 - weight * (p00 * p00),
-                p01 - weight * (p00 * p01),
-                p11 - weight * (p01 * p01),
-            )
-        put(points, at + _FILTERED, a0)
+        taken = weight * p00
+        a0, a1 = ahead + gain * pull, a0 + p00 * pull
+        p00, p01, p11 = spread - weight * (gain * gain), gain - taken * gain, p00 - taken * p00
+        put(points, at + _FILTERED, a1)
         put(points, at + _PULL, pull)
         put(points, at + WEIGHT, weight)
-        a0, a1 = near * a0 + far * a1, a0
-        p00, p01, p11 = (
-            (far * far) * p11 + innovation + (2 * near * far) * p01 + (near * near) * p00,
-            near * p00 + far * p01,
-            p00,
-        )
         phase = phase + 1 if phase + 1 < len(kept) else 0
 
     # Backwards: the later samples' gradient (r0, r1) and curvature (n00, n01, n11) by the state.

@@ -17,12 +17,13 @@ import numpy as np
 from bitstation.arrays import Array
 from bitstation.channel.quantiser import Quantiser
 from bitstation.frames.bussgang.responses import responses
-from bitstation.frames.bussgang.structured import LEAST_NOISE, Antennas, energy, model_of_taps
+from bitstation.frames.bussgang.structured import LEAST_NOISE, Antennas, model_of_taps
 from bitstation.frames.bussgang.taps import geometry_of, lane_taps
 from bitstation.frames.bussgang.whitened import WhitenedFilter
 from bitstation.frames.bussgang.whitening import Factors
 from bitstation.frames.outputs import Filters
 from bitstation.frames.window import Window
+from bitstation.kernels.elementary import energy
 from bitstation.kernels.jit import kernel
 from bitstation.kernels.lanes import COMPLEX, LANES, get, put_at, real
 from bitstation.kernels.memory import Scratch

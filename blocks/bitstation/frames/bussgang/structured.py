@@ -11,7 +11,7 @@ antennas share real taps, `gains` tells them apart, and D is real. Otherwise eac
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,8 @@ from bitstation.frames.bussgang.covariance import apply_law, flat_covariance, pa
 from bitstation.frames.bussgang.law import shape_series
 from bitstation.frames.bussgang.taps import Geometry, geometry_of, path_taps, shared_taps
 from bitstation.frames.window import Window
-from bitstation.kernels.jit import helper, kernel
+from bitstation.kernels.elementary import energy
+from bitstation.kernels.jit import kernel
 from bitstation.kernels.lanes import COMPLEX, LANES, REAL, by_lane, lane_groups
 from bitstation.kernels.memory import Scratch, aligned
 
@@ -154,12 +155,6 @@ def _packing(samples: int, rows: int) -> tuple[Array, int]:
     if rows < samples:
         return read_only(time % rows * samples), rows * samples
     return read_only(time * (time + 1) // 2), samples * (samples + 1) // 2
-
-
-@helper
-def energy(gain: Any) -> Any:
-    """|gain|² of a complex scalar."""
-    return gain.real * gain.real + gain.imag * gain.imag
 
 
 @kernel
