@@ -4,7 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bitstation import InputError, Stream, Tag, check_block, record_block
-from bitstation.acquisition import Acquisition, Segmenter
+from bitstation.acquisition import Acquisition, FrameSearch, Segmenter
+from bitstation.acquisition.finder import FrameFinder
 from bitstation.channel import ChannelState, pack_signs, propagate, rayleigh_channel
 from bitstation.detection import Window
 from bitstation.frames.burst import Burst
@@ -72,6 +73,29 @@ def test_chunks_change_nothing(gap):
     rng = np.random.default_rng(gap)
     signs = signs_of([3, 387], 800, rayleigh_channel(rng, 4, 3, 10), rng, 2)
     check_block(Acquisition(LAYOUT), signs, stream=packed(4, 2), tags=[Tag(gap, "gap", 5)])
+
+
+@settings(max_examples=6)
+@given(st.sampled_from([0, 0, 90]), st.sampled_from([-8, -3, 10]), st.integers(0, 99))
+def test_following_a_run_of_frames_finds_what_single_steps_do(monkeypatch, pause, snr, seed):
+    rng, period = np.random.default_rng(seed), LAYOUT.symbols + pause
+    # The users' clock slips by two symbols, and one frame is missing.
+    starts = [5 + period * n + 2 * (n > 6) for n in range(14) if n != 10]
+    signs = signs_of(starts, starts[-1] + period, rayleigh_channel(rng, 24, 3, snr), rng, 2)
+
+    def found(chunk):
+        (out,) = record_block(FrameSearch(LAYOUT), signs, stream=packed(24, 2), chunk=chunk)
+        return out.data.tobytes(), out.tags_seen
+
+    followed, follow = [], FrameFinder.follow
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            FrameFinder, "follow", lambda *call: followed.append(follow(*call)) or followed[-1]
+        )
+        whole, pieces = found(None), found(1000)
+        patch.setattr(FrameFinder, "locked", lambda _: None)
+        assert whole == pieces == found(None)
+    assert snr < 0 or sum(map(len, followed)) >= 12
 
 
 @pytest.mark.parametrize("tagged", [True, False])

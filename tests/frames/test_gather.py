@@ -4,10 +4,12 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from bitstation.channel.planes import to_planes
+from bitstation.channel.quantiser import Quantiser
 from bitstation.channel.signs import pack_signs
 from bitstation.errors import InputError
-from bitstation.frames.gather import gather_samples, gather_windows, scatter_windows
+from bitstation.frames.gather import gather_samples, gather_windows, kept_levels, scatter_windows
 from reference.detection import quantise, windows_of
+from reference.radio import gaussian
 
 
 @given(
@@ -54,3 +56,16 @@ def test_a_pattern_of_other_data_is_refused():
         gather_windows(np.zeros((1, 2, 8), np.uint64), np.ones((9, 4), bool), 1)
     with pytest.raises(InputError, match="same pattern"):
         scatter_windows(np.zeros((5, 1), np.uint8), np.ones((9, 4), bool), 2)
+
+
+@given(
+    st.integers(1, 37), st.integers(1, 4), st.integers(1, 4), st.integers(1, 9), st.integers(1, 4)
+)
+def test_kept_levels_are_those_that_the_windows_hold(rng, antennas, m, length, count, bits):
+    quantiser, pattern = Quantiser(bits), rng.random((antennas, length * m)) < 0.4
+    samples = quantiser.pack(gaussian(rng, ((count + length - 1) * m, antennas)))
+    is_kept = np.zeros((len(samples), antennas), bool)
+    for window in range(count):
+        is_kept[window * m : (window + length) * m] |= pattern.T
+    expected = quantiser.pairs(samples, antennas) * is_kept[..., None]
+    np.testing.assert_array_equal(kept_levels(samples, quantiser, pattern, m, count), expected)

@@ -183,3 +183,13 @@ def test_a_full_disk_leaves_a_readable_recording(tmp_path, samples, output):
     assert_array_equal(found, sent[: len(found)])
     if output != "a.npy":
         assert sigmf.fromfile(tmp_path / output).sample_count == len(found)
+
+
+def test_a_packed_capture_opens_and_closes_with_small_chunks(tmp_path, rng, monkeypatch):
+    monkeypatch.setattr("bitstation.io.capture.CHUNK_BYTES", 64)
+    monkeypatch.setattr("bitstation.io.capture.PACKED_CHUNK_BYTES", 512)
+    np.save(tmp_path / "x.npy", samples := rng.standard_normal((9001, 8)).view(complex))
+    chunks = [chunk.samples for chunk in open_capture(tmp_path / "x.npy").chunks(7, packed=True)]
+    np.testing.assert_array_equal(np.concatenate(chunks), pack_signs(samples[7:]))
+    sizes = list(map(len, chunks))
+    assert (sizes[0], max(sizes), sizes[-2]) == (64, 512, 64)

@@ -59,6 +59,18 @@ def test_no_result_depends_on_the_rest_of_the_batch(rng, selector, detector):
         np.testing.assert_array_equal(together.variance, alone.variance)
 
 
+@pytest.mark.parametrize("carrier", [0, 0.2])
+def test_more_frames_than_lanes_are_each_designed_as_if_alone(rng, carrier):
+    channels = (rayleigh_channel(rng, 6, 2, snr) for snr in range(37))
+    frames = [noise_frame(rng, one.replace(frequencies=np.full(2, carrier))) for one in channels]
+
+    def run(batch):
+        selected = select_frames(Greedy("separable"), Frames(batch), 2)
+        return [soft.estimates for soft in detect_frames(LraMmse("separable"), selected)]
+
+    np.testing.assert_array_equal(run(frames), [run([frame])[0] for frame in frames])
+
+
 @pytest.mark.parametrize(("correlation", "fewest", "most"), [(1, 1, 1), (0.9, 2, 4), (0, 8, 8)])
 def test_stretches_share_a_pattern_while_they_are_alike(rng, correlation, fewest, most):
     frame = drifting(rng, noise_frame(rng, rayleigh_channel(rng, 32, 2, 0)), correlation)

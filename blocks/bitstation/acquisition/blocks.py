@@ -17,10 +17,10 @@ from bitstation.frames.burst import Burst
 from bitstation.frames.record import Frames
 from bitstation.frames.record_tag import aligned_tags, found_tag
 from bitstation.frames.streams import FrameReader, found_frame, sample_stream
-from bitstation.runtime.batches import stacked, tag_each
 from bitstation.runtime.block import param
 from bitstation.runtime.compiling import look_ahead
 from bitstation.runtime.stream import Stream
+from bitstation.runtime.whole_items import stacked, tag_each
 from bitstation.waveform.layout import FrameLayout
 
 _FEWEST_SURE_PILOTS = 24

@@ -16,9 +16,9 @@ from bitstation.frames.burst import LONGEST_DELAY, Burst
 from bitstation.frames.record_tag import designed_tag
 from bitstation.frames.streams import FrameReader, sample_stream
 from bitstation.frames.window import Window
-from bitstation.runtime.batches import stacked
 from bitstation.runtime.block import param
 from bitstation.runtime.stream import Stream, StreamMismatch
+from bitstation.runtime.whole_items import stacked
 from bitstation.waveform.buffer import SampleBuffer
 from bitstation.waveform.layout import FrameLayout
 

@@ -64,12 +64,12 @@ class Looks:
     @property
     def variance(self) -> Array:
         """(frame, user), after the calibration."""
-        return self.figures[0]
+        return np.asarray(self.figures[0])
 
     @property
     def turns(self) -> Array:
         """(frame, user), as in `Look`."""
-        return self.figures[-2]
+        return np.asarray(self.figures[-2])
 
     def __getitem__(self, index: int) -> Look:
         *fit, turn, phase = self.figures[:, index]

@@ -6,10 +6,10 @@ from bitstation.estimation.base import Estimator
 from bitstation.estimation.step import Estimation
 from bitstation.frames.record import Frames
 from bitstation.frames.streams import FrameReader, pass_frames
-from bitstation.runtime.batches import tag_each
 from bitstation.runtime.block import Block, param
 from bitstation.runtime.compiling import look_ahead
 from bitstation.runtime.stream import Stream, StreamMismatch
+from bitstation.runtime.whole_items import tag_each
 
 
 class ChannelEstimator(Block):

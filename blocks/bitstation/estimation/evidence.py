@@ -137,7 +137,7 @@ def _combine(
     stack: int,
     gains: Array,
     is_used: Array,
-    symbol: complex,
+    symbol: Any,
 ) -> Any:
     """One s_k and its samples' power, both still to be summed over their lanes."""
     real = imaginary = power = wide_zero()

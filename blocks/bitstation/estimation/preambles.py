@@ -47,7 +47,7 @@ class Preamble(NamedTuple):
     @property
     def longest(self) -> int:
         """A bound on their delays, which most preambles share."""
-        longest = max(map(abs, map(_DELAY, self.arrivals)))
+        longest: float = max(map(abs, map(_DELAY, self.arrivals)))
         return 2 * math.ceil(longest / 2 + 1e-9) + DELAY_STEPS
 
     def known(self) -> Known:

@@ -125,8 +125,8 @@ def shape_waves(
         phasor, step = _phasor(-speed * middle), _phasor(speed)
         for k in range(count):
             turned = get(symbols, (user, k)) * phasor
-            at = np.uint64(_SPIKES + 2 * (taps + first + rate * k))
-            space[at], space[at + np.uint64(1)] = turned.real, turned.imag
+            spike = np.uint64(_SPIKES + 2 * (taps + first + rate * k))
+            space[spike], space[spike + np.uint64(1)] = turned.real, turned.imag
             phasor *= step
         # A row's phasor is one for its lane times one for its vector.
         step, phasor = _phasor(speed / rate), 1 + 0j

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bitstation.arrays import Array
 from bitstation.channel.state import ChannelState
 from bitstation.estimation.base import Estimator
 from bitstation.frames.record import Frame, Frames
@@ -59,7 +60,7 @@ class Estimation:
         return fitted(frame, self._window, self._fit_window)
 
     def _check(self, channels: list[Any], shape: tuple[int, int], margins: list[int]) -> None:
-        arrays = []
+        arrays: list[Array] = []
         for channel in channels:
             if not isinstance(channel, ChannelState):
                 self.estimator.refuse(f"gave {type(channel).__name__}", "return a ChannelState")

@@ -21,9 +21,9 @@ from bitstation.frames.pilots import placed_pilots
 from bitstation.frames.record import Arrival, Delta, Frame, Frames
 from bitstation.frames.record_tag import CarriedFrame, carried_frames, place_of, with_design
 from bitstation.frames.window import Window
-from bitstation.runtime.batches import tag_each
 from bitstation.runtime.block import Block
 from bitstation.runtime.stream import Stream, StreamMismatch, plain_value
+from bitstation.runtime.whole_items import tag_each
 from bitstation.waveform.constellation import CONSTELLATIONS, Constellation
 from bitstation.waveform.layout import FrameLayout, shared_layout
 

@@ -62,7 +62,9 @@ def call_llvm(builder: Any, name: str, vector: Vector, result: Any, *values: Any
     return builder.call(function, values, fastmath=("reassoc",) if vector.is_float else ())
 
 
-def _pointer(context: Any, builder: Any, signature: Any, values: Any, vector: Vector) -> Any:
+def _pointer(
+    context: Any, builder: Any, signature: Any, values: Any, vector: Vector, unit: int = 1
+) -> Any:
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, values[0])
     if isinstance(index_type, types.BaseTuple):
@@ -70,14 +72,18 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any, vector: Ve
         indices = [context.cast(builder, part, kind, types.intp) for part, kind in parts]
         item = cgutils.get_item_pointer(context, builder, array_type, array, indices)
     else:
-        item = builder.gep(array.data, [context.cast(builder, values[1], index_type, types.intp)])
+        offset = context.cast(builder, values[1], index_type, types.intp)
+        item = builder.gep(array.data, [builder.mul(offset, offset.type(unit))])
     return builder.bitcast(item, context.get_value_type(vector).as_pointer())
 
 
-def accessors(lanes: int | None = None) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def accessors(
+    lanes: int | None = None, unit: int = 1
+) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """`load(array, index)` and `store(array, index, vector)` for so many lanes, or for 256 bits.
 
-    The vector starts at `index`, which is a tuple or a flat offset. Bounds are not checked.
+    The vector starts at `index`, which is a tuple, or a flat offset in `unit`s of items. Bounds are
+    not checked. A scalar is stored in every lane.
     """
 
     @intrinsic
@@ -85,17 +91,22 @@ def accessors(lanes: int | None = None) -> tuple[Callable[..., Any], Callable[..
         vector = Vector(array.dtype, lanes)
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return builder.load(_pointer(context, builder, signature, values, vector), align=1)
+            return builder.load(
+                _pointer(context, builder, signature, values, vector, unit), align=1
+            )
 
         return (vector(array, index), generate) if array.layout == "C" else None
 
     @intrinsic
-    def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-            builder.store(values[2], _pointer(context, builder, signature, values, vector), align=1)
+    def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+        vector = Vector(array.dtype, lanes)
 
-        fits = array.layout == "C" and array.mutable and vector == Vector(array.dtype, lanes)
-        return (types.void(array, index, vector), generate) if fits else None
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            place = _pointer(context, builder, signature, values, vector, unit)
+            builder.store(as_vector(context, builder, values[2], value, vector), place, align=1)
+
+        fits = array.layout == "C" and array.mutable and _common_vector(value, vector)
+        return (types.void(array, index, value), generate) if fits else None
 
     return load, store
 

@@ -11,10 +11,10 @@ from bitstation.estimation.composition import channel_during
 from bitstation.frames.streams import FrameReader
 from bitstation.link.pipeline import Pipeline
 from bitstation.link.settings import LinkSettings
-from bitstation.runtime.batches import tag_each
 from bitstation.runtime.block import Block, param
 from bitstation.runtime.compiling import look_ahead
 from bitstation.runtime.stream import Stream, StreamMismatch
+from bitstation.runtime.whole_items import tag_each
 from bitstation.waveform.framing import FRAME_BITS
 
 

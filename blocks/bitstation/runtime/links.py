@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 from bitstation.arrays import Array
@@ -52,6 +53,9 @@ class Inlet(Link, ABC):
     def receive(self) -> Chunk | None:
         """The next chunk, END, or None if nothing has come."""
 
+    def admit_only(self, when: Callable[[], bool]) -> None:
+        """Have a giver in this process wait, rather than queue what would only grow stale."""
+
     def close(self) -> None:
         """Tell the giver that no more is wanted."""
         self._row[CLOSED] = 1
@@ -63,6 +67,15 @@ class LocalLink(Inlet, Outlet):
     def __init__(self, index: int, row: Any, queue_bytes: int) -> None:
         super().__init__(index, row, queue_bytes)
         self._chunks: deque[tuple[Chunk, int]] = deque()
+        self._admits: Callable[[], bool] | None = None
+
+    def admit_only(self, when: Callable[[], bool]) -> None:
+        self._admits = when
+
+    def has_room(self) -> bool:
+        if self._admits is None or self._row[CLOSED]:
+            return super().has_room()
+        return not self._chunks and self._admits()
 
     def send(self, chunk: Chunk) -> None:
         if not self._row[CLOSED]:

@@ -27,7 +27,7 @@ class InputPort:
         self.held: deque[Chunk] = deque()
         self.held_bytes = 0
         self.ended = False
-        self._merge_below = merge_below
+        self.merge_below = merge_below
 
     def pull(self, allowance: int) -> bool:
         """Receive until one chunk and `allowance` bytes are held. Say whether anything came."""
@@ -67,9 +67,9 @@ class InputPort:
             inlet.close()
 
     def _merge_small(self) -> None:
-        parts, size, large = [], 0, max(self._merge_below // 8, SMALL_CHUNK_BYTES)
+        parts, size, large = [], 0, max(self.merge_below // 2, SMALL_CHUNK_BYTES)
         for chunk in self.held:
-            if size >= self._merge_below or chunk.data.nbytes >= large:
+            if size >= self.merge_below or chunk.data.nbytes >= large:
                 break
             parts.append(chunk)
             size += chunk.data.nbytes
@@ -115,7 +115,7 @@ class OutputPort:
         space = self.routes[0][0].lend(size) if len(self.routes) == 1 else None
         if space is None:
             return np.empty(shape, self._dtype)
-        return space.view(self._dtype).reshape(shape)
+        return np.asarray(space.view(self._dtype).reshape(shape))
 
     def conform(self, returned: Any, shared: bool) -> Array:
         """A read-only, contiguous array of the declared type that nobody will write to."""

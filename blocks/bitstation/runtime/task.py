@@ -8,6 +8,7 @@ from bitstation.errors import InputError, warn
 from bitstation.runtime import counters
 from bitstation.runtime.block import Position, Source
 from bitstation.runtime.counters import BLOCKED, DONE, DRAINING, NO_LINK, WAITING, WORKING
+from bitstation.runtime.dealing import Dealer
 from bitstation.runtime.failure import blame, raise_for_block
 from bitstation.runtime.layout import TaskSpec
 from bitstation.runtime.links import Inlet, Outlet
@@ -17,8 +18,6 @@ from bitstation.runtime.tagging import TagMover
 MAX_JOIN_BYTES = 1 << 30
 # How often a source that has nothing is asked again.
 IDLE_SECONDS = 0.001
-# A block that deals to replicas takes small inputs at most this often.
-_BATCH_SECONDS = 0.002
 _EXHAUSTED = object()
 
 
@@ -44,11 +43,9 @@ class Task:
         self._status: Mapping[str, Any] = {}
         self._source: Iterator[Any] | None = None
         self._position = self.block._runtime_position = Position()
-        # What a block deals to replicas is their batch, so it takes all that has been waiting.
-        small = max(queue_bytes * spec.deals, SMALL_CHUNK_BYTES)
-        self._batch_bytes, self._next_batch = queue_bytes // 8 * spec.deals, 0.0
+        small = 0 if spec.replicated else SMALL_CHUNK_BYTES
         self._inputs = [
-            InputPort([inlets[link] for link in route], endless, 0 if spec.replicated else small)
+            InputPort([inlets[link] for link in route], endless, small)
             for route, endless in zip(spec.input_routes, spec.endless_inputs, strict=True)
         ]
         self._outputs = [
@@ -60,7 +57,13 @@ class Task:
         self._position.allocators = [port.allocate for port in self._outputs]
         self._tags = TagMover(spec.name, self.block, self._outputs)
         self._routes = [route for port in self._outputs for route in port.routes]
-        self._allowance = queue_bytes if len(self._inputs) > 1 else small
+        self._allowance, self._dealer = SMALL_CHUNK_BYTES, None
+        if len(self._inputs) > 1:
+            self._allowance = queue_bytes
+        elif spec.deals and self._inputs:
+            self._dealer = Dealer(self._inputs[0], queue_bytes)
+            for inlet in self._inputs[0].route:
+                inlet.admit_only(self._has_room)
         row[counters.SINCE], row[counters.AWAITS] = time.monotonic(), NO_LINK
 
     def start(self) -> None:
@@ -138,6 +141,9 @@ class Task:
                 setattr(self.block, key, value)
             self.block.retune()
 
+    def _has_room(self) -> bool:
+        return all(route[0].has_room() for route in self._routes)
+
     def _unwanted(self) -> bool:
         for route in self._routes:
             if not route[0].closed:
@@ -161,11 +167,11 @@ class Task:
     def _consume(self) -> bool:
         came, empty = False, []
         for port in self._inputs:
-            came |= port.pull(self._allowance)
+            came |= port.pull(max(self._allowance, port.merge_below))
             if not port.held:
                 empty.append(port)
         if not empty:
-            if self._batch_bytes and self._is_gathering():
+            if self._dealer and self._dealer.is_gathering(self.block.max_chunk):
                 self._enter(WAITING)
                 return came
             self._work()
@@ -180,14 +186,6 @@ class Task:
         self._finish()
         self._tags.check_all_left(self._consumed)
         return True
-
-    def _is_gathering(self) -> bool:
-        """Whether to wait a moment, so that replicas are not kept busy with many small batches."""
-        now, port = time.monotonic(), self._inputs[0]
-        if now < self._next_batch and port.held_bytes < self._batch_bytes and not port.ended:
-            return True
-        self._next_batch = now + _BATCH_SECONDS
-        return False
 
     def _work(self) -> None:
         count = min(map(InputPort.available, self._inputs))
@@ -212,7 +210,9 @@ class Task:
         self._row[counters.ITEMS_IN] = self._consumed
         if any(tags):
             self._tags.pass_on(tags)
-        self._emit(outputs)
+        given = self._emit(outputs)
+        if self._dealer:
+            self._dealer.count(arrays[0].nbytes, given)
         position.offset, position.tags = position.offset + count, ()
 
     def _call(self, method: Callable[..., Any], *arguments: Any) -> list[Any]:
@@ -227,13 +227,14 @@ class Task:
             return []
         return list(returned) if isinstance(returned, tuple) else [returned]
 
-    def _emit(self, outputs: list[Any]) -> None:
-        position = self._position
+    def _emit(self, outputs: list[Any]) -> int:
+        """Send the outputs, and return their bytes."""
+        position, given = self._position, 0
         if position.added:
             self._tags.add(position.added)
             position.added.clear()
         if not outputs or not self._outputs:
-            return
+            return 0
         if len(outputs) != len(self._outputs):
             raise ValueError(f"it returned {len(outputs)} arrays for outputs {self.block.outputs}")
         for index, port in enumerate(self._outputs):
@@ -241,9 +242,11 @@ class Task:
                 shared = is_shared(outputs, index)
                 data = port.conform(outputs[index], shared)
                 port.send(data)
+                given += data.nbytes
                 if index == 0:
                     self._row[counters.ITEMS_OUT] += len(data)
         position.produced = self._outputs[0].produced
+        return given
 
     def _warn_of_leftovers(self, short: InputPort) -> None:
         names = self.block.inputs

@@ -8,9 +8,9 @@ from bitstation.errors import InputError
 from bitstation.frames.choices import STATISTICS
 from bitstation.frames.record import Frame, Frames
 from bitstation.frames.streams import PLANES, FrameReader, pass_frames
-from bitstation.runtime.batches import tag_each
 from bitstation.runtime.block import Block, param
 from bitstation.runtime.stream import Stream, StreamMismatch
+from bitstation.runtime.whole_items import tag_each
 from bitstation.selection.base import CRITERIA, Selector
 from bitstation.selection.step import select_frames
 
@@ -100,7 +100,7 @@ class SampleSelector(Block):
         if self._reader.has_samples:
             selected = select_frames(self._selector, frames, self.keep)
             pass_frames(self, selected, bursts)
-            tag_each(self, self.offset, "pattern", [frame.delta.pattern for frame in selected])
+            tag_each(self, self.offset, "pattern", [f.delta.pattern.copy() for f in selected])
             return bursts
         windows = []
         for offset, frame in enumerate(frames, self.offset):

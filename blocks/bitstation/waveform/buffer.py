@@ -22,7 +22,8 @@ class SampleBuffer:
 
     def read(self, start: int, stop: int) -> Array:
         """Items start..stop − 1, as a view where they lie in one piece."""
-        parts, end = [], self.end
+        parts: list[Array] = []
+        end = self.end
         # The latest pieces are the ones that are read most.
         for piece in reversed(self._pieces):
             at = end - len(piece)

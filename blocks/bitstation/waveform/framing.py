@@ -6,9 +6,9 @@ import numpy as np
 
 from bitstation.arrays import Array
 from bitstation.errors import InputError
-from bitstation.runtime.batches import tag_each
 from bitstation.runtime.block import Block, param
 from bitstation.runtime.stream import Stream, StreamMismatch
+from bitstation.runtime.whole_items import tag_each
 from bitstation.waveform.buffer import SampleBuffer
 from bitstation.waveform.layout import FrameLayout
 from bitstation.waveform.packets import LONGEST_FILE, Packet, PacketCodec

@@ -13,6 +13,8 @@ from bitstation.runtime.stream import Stream
 
 # A radio's buffers know nothing of frames, so the smallest chunk must not line up with them.
 _SMALLEST_CHUNK = 0.87
+# Nor does a host fetch them more often than this, in seconds.
+_SHORTEST_READ = 0.001
 _MOST_FRAMES = 80
 _LONGEST_SLEEP = 0.05
 
@@ -50,7 +52,8 @@ class Player(Source):
         items, length = recording.items, len(recording.data)
         size = PACKED_CHUNK_BYTES if recording.stream.axes == ("time", "packed") else CHUNK_BYTES
         largest = min(max(size // recording.stream.item_bytes, 1), _MOST_FRAMES * items)
-        smallest = min(math.ceil(_SMALLEST_CHUNK * items), largest)
+        frames = max(_SMALLEST_CHUNK, _SHORTEST_READ / self.period if self.period else 0)
+        smallest = min(math.ceil(frames * items), largest)
         played.began, position = time.monotonic(), 0
         while (elapsed := time.monotonic() - played.began) < self.seconds or position % items:
             count = min(largest, length - position % length)

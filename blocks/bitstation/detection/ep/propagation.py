@@ -152,7 +152,7 @@ class Propagation:
         posterior_variance = float(self._table.sums(batch.symbols[None])[0, 0] @ self._heard)
         axes = len(self._heard) * self._segments.core * PAIR_LANES
         slight = _SLIGHT_VARIANCE * (self._constellation.levels[0] * (1 - load)) ** 2 * axes
-        return load * moved > _SETTLED * (posterior_variance + slight + 1)
+        return bool(load * moved > _SETTLED * (posterior_variance + slight + 1))
 
     def _learn(self, learning: Learning) -> bool:
         """Take a step on the channel. Returns whether that alone calls for another iteration."""

@@ -15,7 +15,7 @@ from bitstation.arrays import Array
 from bitstation.kernels.jit import helper, intrinsic
 from bitstation.kernels.lanes import shuffled
 from bitstation.kernels.memory import aligned
-from bitstation.kernels.vector import Vector, as_vector, call_llvm
+from bitstation.kernels.vector import Vector, accessors, as_vector, call_llvm
 from bitstation.kernels.wide import HAS_AVX512
 
 HALF_LANES = 16
@@ -44,29 +44,13 @@ def halves(pairs: Array) -> tuple[Array, Array]:
     return pairs[..., :HALF_LANES], pairs[..., HALF_LANES:]
 
 
-def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, values[0])
-    pairs = builder.bitcast(array.data, context.get_value_type(_PAIR).as_pointer())
-    return builder.gep(pairs, [values[1]])
-
-
-def _holds_pairs(array: Any) -> bool:
-    return bool(array.layout == "C" and array.dtype == types.float32)
-
-
-@intrinsic
-def get(_: Any, array: Any, index: Any) -> Any:
-    """Pair number `index` of an array, counting through all its axes. Bounds are not checked."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, values), align=1)
-
-    return (_PAIR(array, types.intp), generate) if _holds_pairs(array) else None
+# They take the number of a pair, counting through all the axes of its array.
+get, put = accessors(PAIR_LANES, unit=PAIR_LANES)
 
 
 @intrinsic
 def get_levels(_: Any, array: Any, index: Any) -> Any:
-    """The same from int16 (..., HALF_LANES), whose items each hold an int8 I and then its Q."""
+    """As `get`, from int16 (..., HALF_LANES), whose items each hold an int8 I and then its Q."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(array)(context, builder, values[0]).data
@@ -77,17 +61,6 @@ def get_levels(_: Any, array: Any, index: Any) -> Any:
 
     fits = array.layout == "C" and array.dtype == types.int16
     return (_PAIR(array, types.intp), generate) if fits else None
-
-
-@intrinsic
-def put(_: Any, array: Any, index: Any, pair: Any) -> Any:
-    """Write a pair, or a scalar in all its lanes, where `get` would read it."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        value = as_vector(context, builder, values[2], pair, _PAIR)
-        builder.store(value, _pointer(context, builder, signature, values), align=1)
-
-    return (types.void(array, types.intp, pair), generate) if _holds_pairs(array) else None
 
 
 @intrinsic

@@ -98,7 +98,9 @@ def _whiten(
     spare, own_groups = len(factors) - symbols, groups // len(patterns)
     for group in range(groups):
         frame, source = group // own_groups, group * len(taps) // groups
-        count = _list_instants(patterns, frame, group % own_groups, group, instants, inverses)
+        # Lanes that are frames take every instant, so that none rounds as its neighbours make it.
+        place = frame, group % own_groups, group
+        count = _list_instants(patterns, place, gram.ndim > 3, instants, inverses)
         base, square = group * (spare // groups), (count + BLOCK - 1) & -BLOCK
         for first in range(0, square + symbols, BLOCK):
             symbol, rows = first - square, min(count, first + BLOCK)
@@ -138,8 +140,8 @@ def _whiten(
                         times(times(own, c), get(gains, (group, get(owners, (symbol + 2,))))),
                         times(times(own, d), get(gains, (group, get(owners, (symbol + 3,))))),
                     )
-                    place = frame, earlier, 2 * symbol
-                    store(gram, place, load(gram, place) + sums)
+                    at = frame, earlier, 2 * symbol
+                    store(gram, at, load(gram, at) + sums)
     if gram.ndim == 3:
         for frame in range(len(gram)):
             for row in range(symbols):
@@ -150,17 +152,17 @@ def _whiten(
 
 @helper
 def _list_instants(
-    patterns: Array, frame: int, part: int, group: int, instants: Array, kept: Array
+    patterns: Array, place: tuple[int, int, int], every: bool, instants: Array, kept: Array
 ) -> int:
     """List the times that some lane keeps, with 1 in `kept` for those lanes, and count them."""
-    count = 0
+    (frame, part, group), count = place, 0
     for time in range(patterns.shape[2]):
         lanes = 0
         for lane in range(min(LANES, patterns.shape[1] - part * LANES)):
             lanes |= get(patterns, (frame, part * LANES + lane, time)) << lane
         put(kept, (group, count), ones_at(lanes))
         instants[group, count] = time
-        count += lanes != 0
+        count += every or lanes != 0
     instants[group, -1] = count
     return count
 
