@@ -3,9 +3,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bitstation import InputError, Stream, Tag, check_block, record_block
+from bitstation import Flowgraph, InputError, Stream, Tag, check_block, record_block
 from bitstation.acquisition import Acquisition, FrameSearch, Segmenter
 from bitstation.acquisition.finder import FrameFinder
+from bitstation.basic import VectorSink, VectorSource
 from bitstation.channel import ChannelState, pack_signs, propagate, rayleigh_channel
 from bitstation.detection import Window
 from bitstation.frames.burst import Burst
@@ -96,6 +97,16 @@ def test_following_a_run_of_frames_finds_what_single_steps_do(monkeypatch, pause
         patch.setattr(FrameFinder, "locked", lambda _: None)
         assert whole == pieces == found(None)
     assert snr < 0 or sum(map(len, followed)) >= 12
+
+
+def test_a_batch_is_limited_in_frames(rng):
+    signs = signs_of(range(0, 3840, 384), 3900, rayleigh_channel(rng, 4, 3, 10), rng, 2)
+    search, sink = FrameSearch(LAYOUT), VectorSink()
+    search.most_frames = 2
+    source = VectorSource(signs, packed(4, 2), chunk=len(signs))
+    graph = Flowgraph().connect(source, search, sink).run("inline")
+    assert len(sink.data) == 10
+    assert graph.stats()[1].calls > 5
 
 
 @pytest.mark.parametrize("tagged", [True, False])

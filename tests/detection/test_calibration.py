@@ -89,3 +89,13 @@ def test_a_user_with_no_signal_gets_no_confidence():
     symbols, *known = cut(np.zeros((layout.symbols, 1)), np.inf, layout)
     assert calibrate(symbols, *known).variance[0] > 1e3
     assert not codeword_llrs(symbols, layout).any()
+
+
+@pytest.mark.parametrize("step", [(1, 1), (2, 1), (1, -1), (1, 2)])
+@pytest.mark.parametrize("order", "CF")
+def test_estimates_may_lie_in_memory_in_any_way(rng, step, order):
+    whole = np.array(radio.gaussian(rng, (80, 6)), np.complex64, order=order)
+    estimates = whole[:: step[0], :: step[1]][:40, :3]
+    symbols = UserSymbols.blank(3, 40, slice(40))
+    symbols.fill(estimates, np.ones(3), np.zeros(3, np.int64), 40)
+    np.testing.assert_array_equal(symbols.estimates(slice(40)), estimates)

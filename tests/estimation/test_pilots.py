@@ -10,7 +10,7 @@ from bitstation.channel.state import signal_power
 from bitstation.estimation.baseband import ALL_HEARD, to_baseband
 from bitstation.estimation.correlation import correlate
 from bitstation.estimation.decimators import picker, whitener
-from bitstation.link import LinkSettings
+from bitstation.link import LinkSettings, run_trial
 from bitstation.link.draws import emulate_draw
 from bitstation.link.trial import detect_draws
 from reference import radio
@@ -83,3 +83,9 @@ def test_the_estimate_errs_as_least_squares_must(spread, bits, cost):
     errors = np.abs(norms / np.vecdot(estimated, true)) ** 2 - 1
     least = truth.noise_variance.mean() / settings.layout.preamble
     assert errors.mean() == pytest.approx(cost * least, rel=0.3)
+
+
+@pytest.mark.parametrize(("bits", "rolloff"), [(2, 0.0), (4, 0.0), (4, 0.05)])
+def test_a_sharp_pulse_behind_several_bits_is_estimated(bits, rolloff):
+    link = LinkSettings(antennas=7, users=1, oversampling=3, adc_bits=bits, rolloff=rolloff)
+    assert run_trial(link, 10, 0, 0, csi="pilots").codeword_errors == 0

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from bitstation import Block, Flowgraph, Stream
-from bitstation.basic import VectorSink, VectorSource
+from bitstation.basic import NullSink, VectorSink, VectorSource
 from bitstation.runtime import arena, dealing, processes
 from bitstation.runtime.arena import PAGE_BYTES, Arena, arena_bytes, open_arenas
 from bitstation.runtime.cores import fork
@@ -88,6 +88,23 @@ def test_blocks_may_keep_their_input_whatever_memory_there_is(request, monkeypat
         assert_array_equal(sink.data, data.reshape(-1, 2, 1000))
 
 
+class KeptPairs(Pairs):
+    """Reports all that it has given."""
+
+    def start(self):
+        self.result = []
+
+    def work(self, x):
+        self.result.append(super().work(x))
+        return self.result[-1]
+
+
+def test_a_block_may_keep_its_output():
+    data, pairs = np.arange(400_000.0).reshape(-1, 1000), KeptPairs()
+    Flowgraph(queue_bytes=1).connect(VectorSource(data, chunk=10), pairs, NullSink()).run()
+    assert_array_equal(np.concatenate(pairs.result), data.reshape(-1, 2, 1000))
+
+
 class Widen(Block):
     """Gives a hundred items for one, and reports its largest output."""
 
@@ -115,7 +132,7 @@ def test_little_input_waits_a_moment_but_not_much_or_the_last(monkeypatch):
     monkeypatch.setattr(time, "monotonic", lambda: now)
     port, now = InputPort([], False, SMALL_CHUNK_BYTES), 1.0
     port.held.append(Chunk(0, np.zeros(10)))
-    port.held_bytes, dealer = 80, dealing.Dealer(port, 1 << 20)
+    port.held_bytes, dealer = 80, dealing.Dealer([port], 1 << 20)
     assert [dealer.is_gathering(None) for _ in range(3)] == [False, True, True]
     assert [dealer.is_gathering(most) for most in (11, 10)] == [True, False]
     now += 0.01

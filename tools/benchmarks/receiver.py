@@ -21,7 +21,7 @@ ROUNDS, PAYLOAD_BYTES, SYMBOLS = 5, 113, 1152
 SEPARABLE = {"keep": 6, "statistics": "separable"}
 # Frames for a run of a few seconds, what the emulator adds to the usual link, and any settings.
 CONDITIONS = {
-    "flat, one clock": (4000, {}, {}),
+    "flat, one clock": (8000, {}, {}),
     "noise alone": (2000, {"silent_users": 4}, {}),
     "users with no shared clock": (
         500,
@@ -30,7 +30,7 @@ CONDITIONS = {
     ),
     "a spread of one symbol": (1000, {"delay_spread": 1}, {}),
     "Doppler 1e-3": (150, {"doppler": 1e-3}, {}),
-    "3 bits": (2000, {}, {"adc_bits": 3}),
+    "3 bits": (3000, {}, {"adc_bits": 3}),
 }
 
 
@@ -105,12 +105,12 @@ def floor_rate():
 
 
 def against_released(folder, old, new):
-    frames, short = 4000, 200
-    old.run(record, long := f"{folder}/long", frames, {}, {})
-    old.run(record, few := f"{folder}/few", short, {}, {})
+    frames, short = 12_000, 400
+    new.run(record, long := f"{folder}/long", frames, {}, {})
+    new.run(record, few := f"{folder}/few", short, {}, {})
     ep, floor = {"detector": "ep"}, floor_rate()
     before, *after = in_turns([(old, long, {}), (new, long, {}), (new, long, SEPARABLE)])
-    old_ep, new_ep = in_turns([(old, few, ep), (new, few, ep)], 3)
+    old_ep, new_ep = in_turns([(old, few, ep), (new, few, ep)])
     print(f"the paper's floor, on one core: {floor:,.0f} windows/s")
     for name, count, run, baseline in [
         ("released, greedy", frames, before, before),

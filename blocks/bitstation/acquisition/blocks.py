@@ -48,6 +48,7 @@ class FrameSearch(BurstCutter):
 
     def configure(self, stream: Stream) -> Stream:
         self._burst = burst = frame_burst(self.layout.symbols, self._geometry(stream))
+        self._limit_batches(burst)
         if self.layout.pilots < _FEWEST_SURE_PILOTS:
             warn(
                 f"with under {_FEWEST_SURE_PILOTS} pilots, frames are often missed; raise `pilots`"

@@ -26,6 +26,12 @@ class BurstCutter(Block):
         kw_only=True,
     )
 
+    # Later stages hold a whole batch at once, so its frames are limited as well as its bytes.
+    most_frames = 80
+
+    def _limit_batches(self, burst: Burst) -> None:
+        self.max_chunk = self.most_frames * burst.symbols * burst.window.oversampling
+
     def _geometry(self, stream: Stream) -> Window:
         self._antennas, self._quantiser = antennas_of(stream), quantiser_of(stream)
         oversampling = oversampling_of(stream, self.oversampling)

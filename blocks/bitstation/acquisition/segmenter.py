@@ -132,6 +132,7 @@ class KnownFrames(Segmenter):
     def _described(self, window: Window, users: int | None) -> Stream:
         self.symbols, self.framed = self.layout.symbols, True
         self._burst = frame_burst(self.symbols, window)
+        self._limit_batches(self._burst)
         stream = sample_stream(self._burst, self._antennas, self._quantiser, self.layout)
         self._blank = FrameReader(stream).blank
         return stream.replace(attrs={**stream.attrs, "estimated": False})

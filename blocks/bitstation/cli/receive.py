@@ -79,8 +79,9 @@ def receive(
     It exits with 3 if any frame is lost, or none is found. Our own recordings state their link.
     """
     from bitstation.link.chains import capture_graph
-    from bitstation.link.delivery import REPORT, PayloadSink, delivery_files
+    from bitstation.link.delivery import PayloadSink, delivery_files
     from bitstation.link.diagnosis import diagnose, is_mirrored
+    from bitstation.link.frame_report import REPORT
     from bitstation.runtime.flowgraph import Flowgraph
 
     if scheduler is not None:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 class SoftSymbols(NamedTuple):
-    """Complex `estimates` (symbol, user) of a frame's body.
+    """Complex `estimates` (symbol, user) of a frame's body, in any order in memory.
 
     With `variance`, (user,) or (symbol, user), they are unbiased and have that much error. The
     pipeline measures gain and noise anyway, unless they are `calibrated` already. A detector that

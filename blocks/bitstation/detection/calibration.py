@@ -50,7 +50,9 @@ class UserSymbols(NamedTuple):
         `variance` is (user,) or (row, user). A user whose start is negative has none. They go to
         the rows from `first` on.
         """
-        parts = (estimates.T if estimates.flags.farray else estimates.T.copy()).view(np.float32)
+        flags = estimates.flags
+        by_user = estimates.T if flags.f_contiguous and flags.writeable else estimates.T.copy()
+        parts = by_user.view(np.float32)
         _cut(
             parts,
             np.array(variance, np.float32, ndmin=2, order="C"),

@@ -54,6 +54,7 @@ class Detections(Sequence[Detection]):
         return len(self.frames)
 
     def __getitem__(self, index: Any) -> Any:
+        index = range(len(self))[index]
         symbols, variance = self._first[index].symbols, self.variance[index]
         return Detection(
             self.llrs[index], symbols, variance, self.frames[index], self.carriers[index]

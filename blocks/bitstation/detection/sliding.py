@@ -25,7 +25,8 @@ class _Sliding(Detector):
     is_linear: ClassVar[bool] = True
 
     def detect(self, frame: Frame) -> SoftSymbols:
-        return self._detect(WindowModel.of(frame), [frame])[0]
+        (soft,) = self._detect(WindowModel.of(frame), [frame])
+        return soft._replace(estimates=np.ascontiguousarray(soft.estimates))
 
     def detect_batch(self, frames: Frames) -> Sequence[Array | SoftSymbols]:
         # A subclass with a `detect` of its own expects that to be called.

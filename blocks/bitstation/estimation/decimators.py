@@ -113,6 +113,8 @@ def _whitening_taps(
     frequencies = np.fft.fftfreq(64 * oversampling, 1 / oversampling)
     lags = np.fft.fftfreq(64 * oversampling, 1 / 64)
     noise = np.fft.fft(correlation(lags)).real
+    # Cutting off a pulse of little roll-off leaves ripples, which can outweigh a faint distortion.
+    noise = np.maximum(noise, 1e-4 * noise.max())
     information = np.fft.fft(raised_cosine(lags, rolloff)).real ** 2 / noise
     folded = information[np.rint(64 * np.abs((frequencies + 1) % 2 - 1)).astype(int) % len(lags)]
     in_band = np.abs(frequencies) <= 1

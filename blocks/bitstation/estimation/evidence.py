@@ -91,6 +91,8 @@ def _sight(
             for k in range(count):
                 turned[own, k], phasor = symbols[piece, own, k] * phasor, phasor * step
         exact = (times[piece % len(times), own] - first_period + 1) * rate - 1
+        if not abs(exact) < len(samples):
+            return False
         row = piece * (len(samples) // pieces) + round(exact)
         if row + lags[0] < 0 or row + lags[-1] + rate * (count - 1) >= len(samples):
             return False

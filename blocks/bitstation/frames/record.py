@@ -244,6 +244,7 @@ class Frame:
         lags, body = self.window.lags(self.channel.mean_delays), range(self.periods)[self.body]
         place = [range(len(outputs))], lags[None], [body]
         (symbols,) = emit_symbols([as_rows(outputs)], *place, np.array([self.channel.frequencies]))
+        symbols = np.ascontiguousarray(symbols)
         return symbols if self.phases is None else symbols * unit_phasors(-self.phases[self.body])
 
     def carriers(self) -> Array:

@@ -92,12 +92,12 @@ def _delta(record: Mapping[str, Any]) -> Delta | None:
 
 
 class CarriedFrame(Carried):
-    """Within a process, the tag is the frame itself. It came from the chunk `items`."""
+    """Within a process, the tag is the frame itself. It came from that `chunk` of items."""
 
-    __slots__ = ("frame", "items")
+    __slots__ = ("chunk", "frame")
 
-    def __init__(self, frame: Frame, items: Array) -> None:
-        self.frame, self.items = frame, items
+    def __init__(self, frame: Frame, chunk: Array) -> None:
+        self.frame, self.chunk = frame, chunk
 
     def plain(self) -> dict[str, Any]:
         return designed_tag(self.frame)
@@ -105,8 +105,8 @@ class CarriedFrame(Carried):
 
 def carried_frames(records: Sequence[Any], items: Array) -> Frames | None:
     """The tags' own frames, unless they have crossed an edge or a block has replaced the items."""
-    source = records[0].items if records and type(records[0]) is CarriedFrame else None
+    source = records[0].chunk if records and type(records[0]) is CarriedFrame else None
     if source is None or not np.may_share_memory(items, source):
         return None
-    frames = [r.frame for r in records if type(r) is CarriedFrame and r.items is source]
+    frames = [r.frame for r in records if type(r) is CarriedFrame and r.chunk is source]
     return Frames(frames) if len(frames) == len(items) else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -127,18 +128,17 @@ class Capture:
             step = max(CHUNK_BYTES // (8 * self.antennas), 1)
             yield from self._arrays(start, stop, step, packed, finite)
             return
-        least, first = max(CHUNK_BYTES // self._packed_width, 1), start
-        most = PACKED_CHUNK_BYTES // CHUNK_BYTES * least
-        while first < stop:
-            # With small chunks at both ends, replicas start and finish together.
-            room = min((first - start) // 2, (stop - first) // 6, most) // least
-            size = least << max(room.bit_length() - 1, 0)
-            last = min(first + size, stop)
-            # Samples that have to be quantised are decoded in parts small enough for the cache.
-            step = size if self.datatype == "packed" else max(least // 32, 1)
-            parts = list(self._arrays(first, last, step, packed, finite))
-            yield parts[0] if len(parts) == 1 else np.concatenate(parts)
-            first = last
+        least = max(CHUNK_BYTES // self._packed_width, 1)
+        if self.datatype == "packed":
+            for first, last in pairwise(_batch_edges(start, stop, least)):
+                yield from self._arrays(first, last, last - first, packed, finite)
+            return
+        # Samples that have to be quantised are decoded in parts small enough for the cache.
+        step = max(least // 32, 1)
+        parts = self._arrays(start, stop, step, packed, finite)
+        for first, last in pairwise(_batch_edges(0, -((start - stop) // step), least // step)):
+            if group := list(islice(parts, last - first)):
+                yield np.concatenate(group)
 
     def _stored_chunks(self, start: int, stop: int, packed: bool, finite: bool) -> Iterator[Chunk]:
         pending = [Tag(at - start, "gap", lost) for at, lost in self.gaps.items() if at >= start]
@@ -188,6 +188,16 @@ class Capture:
                 "or repair the recording"
             )
         return pack_signs(samples) if packed else samples
+
+
+def _batch_edges(start: int, stop: int, least: int) -> Iterator[int]:
+    """Batches are small at both ends, so that replicas start and finish together."""
+    first, most = start, PACKED_CHUNK_BYTES // CHUNK_BYTES * least
+    while first < stop:
+        yield first
+        room = min((first - start) // 2, (stop - first) // 6, most) // least
+        first += least << max(room.bit_length() - 1, 0)
+    yield stop
 
 
 def check_antennas(antennas: int, name: object) -> int:

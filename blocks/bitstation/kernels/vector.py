@@ -1,8 +1,8 @@
-"""A 256-bit vector type for kernels, over LLVM's portable operations.
+"""A vector type for kernels, over LLVM's portable operations.
 
-A vector holds 32 int8, 16 int16, 8 float32 or 4 uint64, and so on. Arithmetic, bitwise and
-comparison operators work lane by lane and never widen; a scalar operand is broadcast. A CPU
-with narrower registers runs the same code in several steps.
+Unless its lanes are stated, a vector has 256 bits: 32 int8, 8 float32 and so on. Arithmetic,
+bitwise and comparison operators work lane by lane and never widen; a scalar operand is broadcast.
+A CPU with narrower registers runs the same code in several steps.
 """
 
 import operator

@@ -1,6 +1,7 @@
 """The receivers as composite blocks."""
 
 from bitstation.acquisition.blocks import FrameSearch
+from bitstation.acquisition.cutting import BurstCutter
 from bitstation.acquisition.segmenter import KnownFrames, Segmenter
 from bitstation.acquisition.training import checked_training
 from bitstation.arrays import Array
@@ -20,6 +21,8 @@ from bitstation.selection.blocks import SampleSelector
 from bitstation.waveform.framing import Deframer
 
 _GEOMETRY = ("window", "rolloff", "oversampling")
+# Slow detectors gain nothing from more frames at once, and may keep megabytes for each.
+_SLOW_BATCH = 16
 
 
 class _LinkPart(Composite):
@@ -67,13 +70,15 @@ class Receiver(_LinkPart):
             ),
         ]
         if self.csi == "pilots":
-            first: Node = FrameSearch(layout=layout, name="acquisition", **geometry)
+            first: BurstCutter = FrameSearch(layout=layout, name="acquisition", **geometry)
             estimation = settings.pick(("estimator", "fit_window"))
             stages.insert(0, ChannelEstimator(**estimation, name="estimator"))
         else:
             first = KnownFrames(
                 layout=layout, fit_window=settings.fit_window, name="acquisition", **geometry
             )
+        if settings.passes > 1 or not settings.detector_stage.is_linear:
+            first.most_frames = _SLOW_BATCH
         last: list[Node] = [
             LdpcDecoder(
                 code=settings.ldpc,

@@ -9,7 +9,7 @@ import numpy as np
 from bitstation.arrays import Array
 from bitstation.channel.radios import Radios
 from bitstation.channel.seeds import seeded
-from bitstation.link.delivery import heard_users
+from bitstation.link.frame_report import heard_users
 from bitstation.link.payloads import RandomPayload, random_payload
 from bitstation.link.scenario import Scenario
 from bitstation.link.settings import LinkSettings

@@ -5,6 +5,7 @@ takes all that has been waiting, and when little has, it lets some more arrive f
 """
 
 import time
+from collections.abc import Sequence
 
 from bitstation.runtime.ports import SMALL_CHUNK_BYTES, InputPort
 
@@ -15,25 +16,31 @@ _SMALL = 1 / 8
 
 
 class Dealer:
-    """Sets how far the input `port` merges chunks, so that neither side exceeds `queue_bytes`."""
+    """Sets how far the input `ports` merge chunks, so that neither side exceeds `queue_bytes`."""
 
-    def __init__(self, port: InputPort, queue_bytes: int) -> None:
-        self._port, self._queue_bytes = port, queue_bytes
+    def __init__(self, ports: Sequence[InputPort], queue_bytes: int) -> None:
+        self._ports, self._queue_bytes = ports, queue_bytes
         self._taken = self._given = 0
         self._next = 0.0
 
     def is_gathering(self, max_chunk: int | None) -> bool:
         """Whether to wait for more. If not, the next batch is taken to begin now."""
-        now, port = time.monotonic(), self._port
-        is_small = port.held_bytes < _SMALL * port.merge_below and not port.ended
-        if now < self._next and is_small and not (max_chunk and port.available() >= max_chunk):
+        now = time.monotonic()
+        if now < self._next and all(_holds_little(port, max_chunk) for port in self._ports):
             return True
         self._next = now + _INTERVAL_SECONDS
         return False
 
     def count(self, taken: int, given: int) -> None:
-        """Note the bytes that a call took and gave."""
+        """Note the bytes that a call took from its largest input, and those that it gave."""
         self._taken, self._given = self._taken + taken, self._given + given
         if self._given:
             limit = self._queue_bytes * self._taken // max(self._taken, self._given)
-            self._port.merge_below = max(limit, SMALL_CHUNK_BYTES)
+            for port in self._ports:
+                port.merge_below = max(limit, SMALL_CHUNK_BYTES)
+
+
+def _holds_little(port: InputPort, max_chunk: int | None) -> bool:
+    if port.ended or port.held_bytes >= _SMALL * port.merge_below:
+        return False
+    return not max_chunk or sum(len(chunk.data) for chunk in port.held) < max_chunk

@@ -6,6 +6,8 @@ Items that fit in the link's arena stay there, and only their header is sent.
 """
 
 import os
+import weakref
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -48,6 +50,7 @@ class IpcOutlet(Outlet):
         super().__init__(link.index, row, queue_bytes, link.is_dealt)
         self._arena, self._socket = arena, socket
         self._lent: tuple[int, Array] | None = None
+        self._last_lent: Callable[[], Array | None] = lambda: None
         socket.sndhwm = 0
         socket.reconnect_ivl = _RECONNECT_MILLISECONDS
         socket.copy_threshold = COPY_BELOW_BYTES
@@ -56,8 +59,10 @@ class IpcOutlet(Outlet):
 
     def lend(self, size: int) -> Array | None:
         self._lent = None
-        if self._arena and (page := self._arena.find(size)):
+        # The taker alone releases pages, so none is reused while a block here keeps its output.
+        if self._arena and self._last_lent() is None and (page := self._arena.find(size)):
             self._lent = page, self._arena.view(page, size)
+            self._last_lent = weakref.ref(self._lent[1])
         return self._lent and self._lent[1]
 
     def send(self, chunk: Chunk) -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -23,7 +23,7 @@ class Tag(NamedTuple):
     value: Any = None
 
 
-class Carried:
+class Carried(Mapping[str, Any]):
     """A tag's value that is made into plain data only if it has to leave its process."""
 
     __slots__ = ()
@@ -31,6 +31,15 @@ class Carried:
     def plain(self) -> dict[str, Any]:
         """What the far end of an edge receives."""
         raise NotImplementedError
+
+    def __getitem__(self, key: str) -> Any:
+        return self.plain()[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.plain())
+
+    def __len__(self) -> int:
+        return len(self.plain())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (self.plain(),)
@@ -41,7 +50,7 @@ class Carried:
 
 def plain_value(value: Any) -> Any:
     """A tag's value, with a `Carried` one made plain."""
-    return value.plain() if isinstance(value, Carried) else value
+    return value.plain() if type(value) is not dict and isinstance(value, Carried) else value
 
 
 _NEVER_COPIED = frozenset({*_PLAIN_TYPES, type(None)})
@@ -184,7 +193,7 @@ def snapshot(value: Any) -> Any:
         return np.array(value, dtype, order="C")
     if isinstance(value, (dict, Mapping)):  # The first is much the quicker to test.
         return {snapshot(key): snapshot(item) for key, item in value.items()}
-    if isinstance(value, np.number | np.bool_ | Carried):
+    if isinstance(value, np.number | np.bool_):
         return value
     for plain in _PLAIN_TYPES:
         if isinstance(value, plain):

@@ -57,11 +57,9 @@ class Task:
         self._position.allocators = [port.allocate for port in self._outputs]
         self._tags = TagMover(spec.name, self.block, self._outputs)
         self._routes = [route for port in self._outputs for route in port.routes]
-        self._allowance, self._dealer = SMALL_CHUNK_BYTES, None
-        if len(self._inputs) > 1:
-            self._allowance = queue_bytes
-        elif spec.deals and self._inputs:
-            self._dealer = Dealer(self._inputs[0], queue_bytes)
+        self._allowance = queue_bytes if len(self._inputs) > 1 else SMALL_CHUNK_BYTES
+        self._dealer = Dealer(self._inputs, queue_bytes) if spec.deals else None
+        if spec.deals and len(self._inputs) == 1:
             for inlet in self._inputs[0].route:
                 inlet.admit_only(self._has_room)
         row[counters.SINCE], row[counters.AWAITS] = time.monotonic(), NO_LINK
@@ -212,7 +210,7 @@ class Task:
             self._tags.pass_on(tags)
         given = self._emit(outputs)
         if self._dealer:
-            self._dealer.count(arrays[0].nbytes, given)
+            self._dealer.count(max(array.nbytes for array in arrays), given)
         position.offset, position.tags = position.offset + count, ()
 
     def _call(self, method: Callable[..., Any], *arguments: Any) -> list[Any]:
