@@ -17,7 +17,7 @@ import released
 from scipy.linalg.lapack import cpotrf
 from timing import best_times
 
-ROUNDS, PAYLOAD_BYTES, SYMBOLS = 5, 113, 1152
+ROUNDS, PAYLOAD_BYTES, SYMBOLS = 7, 113, 1152
 SEPARABLE = {"keep": 6, "statistics": "separable"}
 # Frames for a run of a few seconds, what the emulator adds to the usual link, and any settings.
 CONDITIONS = {
@@ -89,10 +89,17 @@ class Version:
 
 
 def in_turns(jobs, rounds=ROUNDS):
-    """Each job's round of median time. A first round, which may compile, is left out."""
+    """Each job's round of median time, with all its `times`. A first round may compile."""
     results = [[version.run(receive, *job) for version, *job in jobs] for _ in range(rounds + 1)]
-    columns = zip(*results[1:], strict=True)
-    return [sorted(runs, key=lambda run: run["seconds"])[rounds // 2] for runs in columns]
+    return [
+        sorted(runs, key=lambda run: run["seconds"])[rounds // 2]
+        | {"times": np.array([run["seconds"] for run in runs])}
+        for runs in zip(*results[1:], strict=True)
+    ]
+
+
+def spread(values, form):
+    return f"{np.median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
 
 
 def floor_rate():
@@ -122,9 +129,9 @@ def against_released(folder, old, new):
         assert run["whole"] == 4
         rate, cpu = count * SYMBOLS / run["seconds"], run["cpu"]
         print(
-            f"{name:17} {rate:11,.0f} windows/s, {baseline['seconds'] / run['seconds']:.2f}× the "
-            f"released, {rate / floor:.2f}× the floor; the search takes "
-            f"{cpu['acquisition'] / sum(cpu.values()):.0%} of the processor time"
+            f"{name:17} {rate:11,.0f} windows/s, {spread(baseline['times'] / run['times'], '.2f')} "
+            f"times the released, {rate / floor:.2f}× the floor; the search takes "
+            f"{cpu['acquisition'] / sum(cpu.values()):.1%} of the processor time"
         )
         print(
             "    ns a window:",
@@ -159,15 +166,21 @@ def on_a_clock(*_):
     from bitstation.analysis import Load
 
     for name, settings in [("greedy", {}), ("separable", SEPARABLE)]:
-        test, runs = stress_test(**settings), []
-        highest = test.search(Load(seconds=3), on_run=runs.append).figures["symbol_rate"]
-        flat_out = runs[0].figures
-        half = test.run(Load(seconds=10, symbol_rate=highest / 2)).figures
+        test, rows = stress_test(**settings), []
+        for _ in range(3):
+            runs = []
+            highest = test.search(Load(seconds=3), on_run=runs.append).figures["symbol_rate"]
+            flat_out = runs[0].figures
+            rows.append([highest, highest / flat_out["windows_per_second"], flat_out["memory_mb"]])
+            for rate in (highest / 2, 500e3):
+                latency = test.run(Load(seconds=5, symbol_rate=rate)).figures["latency_ms"]
+                rows[-1] += latency["p50"], latency["p99"]
+        rate, share, memory, *latencies = np.transpose(rows)
         print(
-            f"{name:9} sustains {highest:,.0f} symbols/s, "
-            f"{highest / flat_out['windows_per_second']:.0%} of its flat-out rate, with a p99 "
-            f"latency of {half['latency_ms']['p99']:.1f} ms at half of that, "
-            f"in {flat_out['memory_mb']:.0f} MB"
+            f"{name:9} sustains {spread(rate, ',.0f')} symbols/s, {spread(share, '.0%')} of its "
+            f"flat-out rate, in {spread(memory, '.0f')} MB\n    p50 and p99 in ms, at half of that "
+            "and at 500,000 symbols/s:",
+            *(spread(column, ".1f") for column in latencies),
         )
 
 
