@@ -173,8 +173,9 @@ class FrameFinder:
             # A steady pause between frames is expected again, if no frame could hide in it.
             is_pause = symbols + TOGETHER < spacing < 2 * symbols - TOGETHER
             track.spacing = spacing if is_pause else symbols
-        elif abs(time - due.time) < 2 * STEADY:
-            time = due.time if abs(time - due.time) < STEADY else (time + due.time) / 2
+        elif abs(late := time - due.time) < 2 * STEADY:
+            # Going any more than half way, it would swing to and fro with a delay that varies.
+            time = due.time + (0 if abs(late) < STEADY else math.trunc(late) / 2)
         time = round(2 * time) / 2
         if due and abs(carrier - due.carrier) < self._steady_carrier:
             carrier = due.carrier

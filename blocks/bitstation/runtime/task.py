@@ -188,7 +188,9 @@ class Task:
     def _work(self) -> None:
         count = min(map(InputPort.available, self._inputs))
         if self.block.max_chunk and not self.spec.replicated:
-            count = min(count, self.block.max_chunk)
+            # Replicas would be dealt a whole part and a small rest by turns, unless parts are even.
+            parts = -(-count // self.block.max_chunk)
+            count = -(-count // parts) if self._dealer else min(count, self.block.max_chunk)
         position = self._position
         arrays, tags = [], []
         for port in self._inputs:
