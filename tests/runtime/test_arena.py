@@ -128,12 +128,14 @@ def test_a_block_that_widens_its_stream_does_not_merge_its_input_for_replicas():
     assert widen.result <= 100 * (SMALL_CHUNK_BYTES + 4000)
 
 
-def test_little_input_waits_a_moment_but_not_much_or_the_last(monkeypatch):
+def test_only_a_little_input_waits_and_only_for_busy_replicas(monkeypatch):
     monkeypatch.setattr(time, "monotonic", lambda: now)
     port, now = InputPort([], False, SMALL_CHUNK_BYTES), 1.0
     port.held.append(Chunk(0, np.zeros(10)))
     port.held_bytes, dealer = 80, dealing.Dealer([port], 1 << 20)
-    assert [dealer.is_gathering(None) for _ in range(3)] == [False, True, True]
+    assert [dealer.is_gathering(None) for _ in range(2)] == [False, False]
+    dealer.note_blocked()
+    assert [dealer.is_gathering(None) for _ in range(2)] == [True, True]
     assert [dealer.is_gathering(most) for most in (11, 10)] == [True, False]
     now += 0.01
     assert [dealer.is_gathering(None) for _ in range(2)] == [False, True]

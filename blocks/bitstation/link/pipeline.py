@@ -4,8 +4,9 @@ from bitstation.detection.exchange import Detections, Exchange
 from bitstation.detection.settling import Settler
 from bitstation.detection.step import detect_frames
 from bitstation.estimation.step import Estimation
-from bitstation.frames.record import Frame, Frames
+from bitstation.frames.record import Delta, Frame, Frames
 from bitstation.link.settings import LinkSettings
+from bitstation.runtime.compiling import look_ahead
 from bitstation.selection.step import select_frames
 
 
@@ -42,7 +43,11 @@ class Pipeline:
 
     def warm_up(self, example: Frame) -> None:
         """Load the kernels that frames like this one need while their channel is flat and still."""
-        (example,) = select_frames(self.stages.selector, Frames([example]), self.stages.keep)
+        # A scout's made-up pattern is refused, and it then goes on with this one.
+        pattern = example.window.uniform_pattern(example.antennas, self.stages.keep)
+        example = example.replace(given_delta=Delta(pattern))
+        with look_ahead():
+            example = self.stages.select(example)
         (soft,) = self.stages.linear(Frames([example]))
         self.stages.tune(example, soft, self._exchange.pilots)
         self._exchange.detect(Frames([example.replace(estimated=False)]))

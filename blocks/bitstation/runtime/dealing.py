@@ -1,7 +1,8 @@
 """How much input a block takes at once, if what it gives is dealt to replicas.
 
 Each chunk that it deals is one batch of theirs, and a batch has a cost whatever its size. So it
-takes all that has been waiting, and when little has, it lets some more arrive first.
+takes all that has been waiting. When little has, and the replicas have lately fallen behind, it
+lets some more arrive first.
 """
 
 import time
@@ -9,8 +10,8 @@ from collections.abc import Sequence
 
 from bitstation.runtime.ports import SMALL_CHUNK_BYTES, InputPort
 
-# Small batches are dealt at most this often.
-_INTERVAL_SECONDS = 0.003
+# Small batches are dealt at most this often, for so long after a replica had no room.
+_INTERVAL_SECONDS, _BUSY_SECONDS = 0.003, 0.5
 # A batch is small under this share of the largest.
 _SMALL = 1 / 8
 
@@ -21,12 +22,17 @@ class Dealer:
     def __init__(self, ports: Sequence[InputPort], queue_bytes: int) -> None:
         self._ports, self._queue_bytes = ports, queue_bytes
         self._taken = self._given = 0
-        self._next = 0.0
+        self._next = self._busy_until = 0.0
+
+    def note_blocked(self) -> None:
+        """The replica whose turn it is has not yet taken its last batch."""
+        self._busy_until = time.monotonic() + _BUSY_SECONDS
 
     def is_gathering(self, max_chunk: int | None) -> bool:
         """Whether to wait for more. If not, the next batch is taken to begin now."""
         now = time.monotonic()
-        if now < self._next and all(_holds_little(port, max_chunk) for port in self._ports):
+        is_soon = now < min(self._next, self._busy_until)
+        if is_soon and all(_holds_little(port, max_chunk) for port in self._ports):
             return True
         self._next = now + _INTERVAL_SECONDS
         return False

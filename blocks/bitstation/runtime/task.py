@@ -78,6 +78,8 @@ class Task:
         try:
             for route in self._routes:
                 if not route[0].has_room():
+                    if self._dealer:
+                        self._dealer.note_blocked()
                     self._enter(BLOCKED, route[0].index)
                     return False
             if self._position.finished or self._unwanted():

@@ -9,6 +9,7 @@ from bitstation.frames.choices import STATISTICS
 from bitstation.frames.record import Frame, Frames
 from bitstation.frames.streams import PLANES, FrameReader, pass_frames
 from bitstation.runtime.block import Block, param
+from bitstation.runtime.compiling import look_ahead
 from bitstation.runtime.stream import Stream, StreamMismatch
 from bitstation.runtime.whole_items import tag_each
 from bitstation.selection.base import CRITERIA, Selector
@@ -72,12 +73,13 @@ class SampleSelector(Block):
             )
         self._mixes = Selector.of(self.selector).mixes
         self.retune()
+        attrs, examples = {**stream.attrs, "keep": self.keep}, Frames([reader.example()])
         # Loading the kernels here shares them with every process that is forked later.
-        (example,) = select_frames(self._selector, Frames([reader.example()]), self.keep)
-        attrs = {**stream.attrs, "keep": self.keep}
+        with look_ahead():
+            examples = select_frames(self._selector, examples, self.keep)
         if reader.has_samples:
             return stream.replace(attrs=attrs)
-        windows = self._windows(example)
+        windows = self._windows(examples[0])
         if not self._mixes:
             return Stream("uint8", ("burst", "window", "byte"), windows.shape, attrs=attrs)
         if not stream.attrs["users"]:

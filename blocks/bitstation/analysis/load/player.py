@@ -5,6 +5,8 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from bitstation.analysis.load.recording import Recording
 from bitstation.arrays import Array
 from bitstation.io.capture import CHUNK_BYTES, PACKED_CHUNK_BYTES
@@ -67,7 +69,8 @@ class Player(Source):
                 if overran and position % items == 0:
                     position += self._drop(int(waiting // items) * items)
                     continue
-                count = min(count, int(waiting), -position % items if overran else count)
+                # A radio's reads are not cut short where the recording loops.
+                count = min(largest, length, int(waiting), -position % items if overran else length)
             if elapsed >= self.seconds:
                 count = min(count, -position % items)
             yield self._play(position, count)
@@ -82,14 +85,16 @@ class Player(Source):
         recording, played = self.recording, self._played
         first = position % len(recording.data)
         for offset, key, value in recording.tags:
-            if first <= offset < first + count:
-                self.add_tag(self.produced + offset - first, key, value)
+            if (later := (offset - first) % len(recording.data)) < count:
+                self.add_tag(self.produced + later, key, value)
         for number in range(position // recording.items, (position + count) // recording.items):
             played.numbers.append(number)
             played.entered.append(
                 played.began + (number + 1) * self.period if self.period else time.monotonic()
             )
-        return recording.data[first : first + count]
+        part = recording.data[first : first + count]
+        rest = recording.data[: count - len(part)]
+        return np.concatenate([part, rest]) if len(rest) else part
 
     def report(self) -> Played:
         return self._played
