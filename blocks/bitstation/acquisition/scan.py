@@ -117,7 +117,7 @@ class Scanner:
 @kernel
 def _multiply_bits(words: Array, rate: int, products: Array) -> None:
     """Fill d (spacing, part, time), up to a constant, from signs as uint64 (word, time)."""
-    counts = np.empty((2, products.shape[2] + 4), np.int64)
+    counts = np.empty((2, products.shape[2] + 4), np.uint64)
     for spacing in range(len(products)):
         for time in range(0, products.shape[2], 4):
             real = imaginary = splat(np.uint64(0))
@@ -128,8 +128,8 @@ def _multiply_bits(words: Array, rate: int, products: Array) -> None:
                 turned = (early & 0x5555555555555555) << 1 | (early >> 1 ^ -1) & 0x5555555555555555
                 real += count_ones(late ^ early)
                 imaginary += count_ones(late ^ turned)
-            store(counts.view(np.uint64), (0, time), real)
-            store(counts.view(np.uint64), (1, time), imaginary)
+            store(counts, (0, time), real)
+            store(counts, (1, time), imaginary)
         for part in range(2):
             for time in range(products.shape[2]):
                 products[spacing, part, time] = -2 * np.int32(counts[part, time])

@@ -105,7 +105,8 @@ class SinglePaths:
             *(band.rows, band.moments, first, rows.start, len(rows)),
             *(self.symbols, whitener.pulse, band.rate, since, self._picked_up),
             *(whitener.signal_gain, whitener.in_band, longest),
-            *(shaping_space(whitener, padded), waves, sums),
+            *(shaping_space(whitener, padded), waves, waves.view(np.complex64)),
+            *(sums, sums.view(np.complex64)),
             *(self.gains, self.delays, self.carriers, self.profile, self.power, self._figures),
         )
 
@@ -132,7 +133,9 @@ def _fit(
     longest: float,
     space: Array,
     waves: Array,
+    weights: Array,
     sums: Array,
+    own: Array,
     gains: Array,
     delays: Array,
     carriers: Array,
@@ -140,11 +143,13 @@ def _fit(
     power: Array,
     figures: Array,
 ) -> None:
-    """Each piece is fitted to the end while its rows are in the cache."""
+    """Each piece is fitted to the end while its rows are in the cache.
+
+    `weights` and `own` are complex views of `waves` and `sums`.
+    """
     (users, antennas), levels = picked_up.shape, (signal_gain, in_band, longest)
     fit = gains, delays, carriers, profile, power, figures
     gram, energies = np.empty((3 * users, users), np.complex128), np.empty(3 * users)
-    weights, own = waves.view(np.complex64), sums.view(np.complex64)
     for piece in range(first, first + len(moments)):
         row = (piece - first) * (len(rows) // len(moments)) + start
         for _ in range(_MOST_STEPS):

@@ -16,7 +16,7 @@ from numba.core.registry import CPUDispatcher
 from bitstation.kernels import store
 from bitstation.kernels.cache import KernelCache
 from bitstation.kernels.fingerprint import code_size
-from bitstation.kernels.lean import lean_compiler
+from bitstation.kernels.lean import LeanPipeline, lean_compiler
 from bitstation.runtime import compiling
 from bitstation.runtime.compile_progress import announce
 
@@ -27,7 +27,9 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
     """A compiled function. `recipe` stands for whatever else decides its machine code."""
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any], recipe: Any) -> None:
-        super().__init__(function, targetoptions={"nopython": True, **options})
+        super().__init__(
+            function, targetoptions={"nopython": True, **options}, pipeline_class=LeanPipeline
+        )
         self._cache = KernelCache(function, (options, recipe))
         _kernels.add(self)
 

@@ -7,7 +7,7 @@ import numba
 import numba.extending
 
 from bitstation.kernels.dispatch import Kernel
-from bitstation.kernels.lean import lean_compiler
+from bitstation.kernels.lean import LeanPipeline, lean_compiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,7 +28,7 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """A small function that is only called from kernels, and is inlined into them."""
-    return cast(Function, numba.njit(**_HELPER_OPTIONS)(function))
+    return cast(Function, numba.njit(**_HELPER_OPTIONS, pipeline_class=LeanPipeline)(function))
 
 
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:

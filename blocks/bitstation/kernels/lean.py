@@ -12,22 +12,23 @@ from contextlib import contextmanager
 from typing import Any
 
 import llvmlite.binding as llvm
+from numba import config
 from numba.core.bytecode import FunctionIdentity
 from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import CompilerBase, DefaultPassBuilder
 
 _PYTHON_ENTRY, _ENVIRONMENT = "_ZN7cpython", "_ZN08NumbaEnv"
+_IDLE_PASSES = ("InlineClosureLikes", "WithLifting", "NopythonRewrites")
 
 
-class _Bodies:
-    """An LLVM module that lists only the functions worth a first pass, which is dear to set up."""
+class LeanPipeline(CompilerBase):  # type: ignore[misc]
+    """Numba's passes, but for those that serve closures, `with` and expressions of whole arrays."""
 
-    def __init__(self, module: Any) -> None:
-        self._module = module
-        defined = (function for function in module.functions if not function.is_declaration)
-        self.functions = [each for each in defined if not each.name.startswith(_PYTHON_ENTRY)]
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._module, name)
+    def define_pipelines(self) -> list[Any]:
+        manager = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        manager.passes = [step for step in manager.passes if step[0].__name__ not in _IDLE_PASSES]
+        manager.finalize()
+        return [manager]
 
 
 class _LeanLibrary(JITCodeLibrary):  # type: ignore[misc]
@@ -38,12 +39,27 @@ class _LeanLibrary(JITCodeLibrary):  # type: ignore[misc]
         return self.name != "nrt" and not any(name.startswith(_PYTHON_ENTRY) for name in names)
 
     def _optimize_functions(self, module: Any) -> None:
+        """Only put variables in registers. All else is done once, when they have been inlined."""
         module.data_layout = self._codegen._data_layout
-        super()._optimize_functions(_Bodies(module))
+        if not hasattr(self._codegen, "_pass_builder"):  # Numba 0.61
+            super()._optimize_functions(module)
+            return
+        builder, passes = self._codegen._pass_builder(), llvm.create_new_function_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_refprune_pass()
+        for function in module.functions:
+            if not (function.is_declaration or function.name.startswith(_PYTHON_ENTRY)):
+                passes.run(function, builder)
 
     def _optimize_final_module(self) -> None:
         if not self._is_only_inlined():
-            super()._optimize_final_module()
+            # Kernels are vectorised by hand, so the third level would only cost time.
+            level, config.OPT = config.OPT, type(config.OPT)(min(config.OPT, 2))
+            try:
+                super()._optimize_final_module()
+            finally:
+                config.OPT = level
 
     def _finalize_final_module(self) -> None:
         if not self._is_only_inlined():
