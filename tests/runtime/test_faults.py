@@ -297,3 +297,20 @@ def test_a_block_that_cannot_be_spawned_is_named():
     graph = Flowgraph(start_method="spawn").connect(VectorSource([1]), block, NullSink())
     with pytest.raises(InputError, match="apply cannot be sent"):
         graph.group("vector_source", block).run()
+
+
+def test_ctrl_c_just_before_the_workers_are_watched_still_ends_the_graph(monkeypatch):
+    launcher, start = os.getpid(), threading.Thread.start
+
+    def interrupted(thread):
+        if os.getpid() == launcher and thread.name == "bitstation":
+            raise KeyboardInterrupt
+        start(thread)
+
+    graph = Flowgraph().connect(VectorSource(np.arange(5)), sink := VectorSink())
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(threading.Thread, "start", interrupted)
+        graph.run()
+    assert_no_workers(graph)
+    graph.run()
+    assert_array_equal(sink.data, np.arange(5))

@@ -44,6 +44,8 @@ class ProcessRun(Run):
         self._over = threading.Event()
         self._sending = threading.Lock()
         self._changing = threading.Lock()
+        self._supervising = threading.Lock()
+        self._starter = threading.current_thread()
         self._replies: queue.SimpleQueue[int | InputError] = queue.SimpleQueue()
         self._warnings: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
         self._warned: set[int] = set()
@@ -67,6 +69,9 @@ class ProcessRun(Run):
 
     def abort(self) -> None:
         self._dismiss()
+        if threading.current_thread() is self._starter:
+            # Ctrl-C may have come before the supervising thread was started.
+            self._supervise()
         self._over.wait(2 * control.KILL_AFTER_SECONDS)
 
     def change(self, task: int, values: Mapping[str, Any]) -> int:
@@ -114,6 +119,8 @@ class ProcessRun(Run):
             task.block._runtime_position = Position(elsewhere=elsewhere)
 
     def _supervise(self) -> None:
+        if not self._supervising.acquire(blocking=False):
+            return
         living = list(self._children)
         next_check = 0.0
         try:
