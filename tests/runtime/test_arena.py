@@ -143,3 +143,16 @@ def test_only_a_little_input_waits_and_only_for_busy_replicas(monkeypatch):
     assert not dealer.is_gathering(None)
     port.held_bytes, port.ended = 80, True
     assert not dealer.is_gathering(None)
+
+
+@pytest.mark.parametrize(("delays", "gathers"), [(1, False), (5, True)])
+def test_a_lone_delay_of_the_replicas_is_soon_forgotten(monkeypatch, delays, gathers):
+    monkeypatch.setattr(time, "monotonic", lambda: now)
+    now, dealer = 1.0, dealing.Dealer([InputPort([], False, SMALL_CHUNK_BYTES)], 1 << 20)
+    for _ in range(delays):
+        now += 0.01
+        assert not dealer.is_gathering(None)
+        for _ in range(10):
+            dealer.note_blocked()
+    now += 0.2
+    assert [dealer.is_gathering(None) for _ in range(2)] == [False, gathers]

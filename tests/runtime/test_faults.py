@@ -308,9 +308,10 @@ def test_ctrl_c_just_before_the_workers_are_watched_still_ends_the_graph(monkeyp
         start(thread)
 
     graph = Flowgraph().connect(VectorSource(np.arange(5)), sink := VectorSink())
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(threading.Thread, "start", interrupted)
+    monkeypatch.setattr(threading.Thread, "start", interrupted)
+    with pytest.raises(KeyboardInterrupt):
         graph.run()
+    monkeypatch.undo()
     assert_no_workers(graph)
     graph.run()
     assert_array_equal(sink.data, np.arange(5))

@@ -10,8 +10,10 @@ from collections.abc import Sequence
 
 from bitstation.runtime.ports import SMALL_CHUNK_BYTES, InputPort
 
-# Small batches are dealt at most this often, for so long after a replica had no room.
-_INTERVAL_SECONDS, _BUSY_SECONDS = 0.003, 0.5
+# Small batches are dealt at most this often while the replicas are busy.
+_INTERVAL_SECONDS = 0.003
+# Each batch that is held up makes them busy for longer, so a lone delay is soon forgotten.
+_BUSY_SECONDS, _MOST_BUSY_SECONDS = 0.1, 0.5
 # A batch is small under this share of the largest.
 _SMALL = 1 / 8
 
@@ -23,10 +25,14 @@ class Dealer:
         self._ports, self._queue_bytes = ports, queue_bytes
         self._taken = self._given = 0
         self._next = self._busy_until = 0.0
+        self._is_held_up = False
 
     def note_blocked(self) -> None:
         """The replica whose turn it is has not yet taken its last batch."""
-        self._busy_until = time.monotonic() + _BUSY_SECONDS
+        if not self._is_held_up:
+            self._is_held_up, now = True, time.monotonic()
+            longer = max(self._busy_until, now) + _BUSY_SECONDS
+            self._busy_until = min(longer, now + _MOST_BUSY_SECONDS)
 
     def is_gathering(self, max_chunk: int | None) -> bool:
         """Whether to wait for more. If not, the next batch is taken to begin now."""
@@ -34,7 +40,7 @@ class Dealer:
         is_soon = now < min(self._next, self._busy_until)
         if is_soon and all(_holds_little(port, max_chunk) for port in self._ports):
             return True
-        self._next = now + _INTERVAL_SECONDS
+        self._next, self._is_held_up = now + _INTERVAL_SECONDS, False
         return False
 
     def count(self, taken: int, given: int) -> None:
