@@ -1,3 +1,4 @@
+import os
 import signal
 import subprocess
 import sys
@@ -53,3 +54,14 @@ def test_the_light_commands_import_nothing_heavy(tmp_path, arguments, unwanted):
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
     status, *modules = printed.splitlines()[-1].split()
     assert (status, unwanted & set(modules)) == ("0", set())
+
+
+def test_a_summary_is_printed_in_an_encoding_that_lacks_its_signs():
+    link = ["--antennas", "8", "--users", "2", "--frames", "1", "--mode", "inline"]
+    done = subprocess.run(
+        [sys.executable, "-m", "bitstation", "uplink", *link],
+        env=os.environ | {"PYTHONIOENCODING": "ascii"},
+        capture_output=True,
+        check=True,
+    )
+    assert rb"8\xd72, M = 6 \u2192 2" in done.stdout

@@ -2,6 +2,7 @@
 
 import ast
 import gc
+import io
 import logging
 import os
 import signal
@@ -141,6 +142,9 @@ def _invoke(program: Program, arguments: Sequence[str]) -> int | None:
 
 def main() -> None:
     """The console script."""
+    # Summaries hold signs such as × and →, which ASCII and most code pages lack.
+    if isinstance(sys.stdout, io.TextIOWrapper) and "utf" not in sys.stdout.encoding.lower():
+        sys.stdout.reconfigure(errors="backslashreplace")
     if sys.stderr.isatty():
         logging.getLogger("bitstation").addHandler(_Notes())
         logging.getLogger("bitstation").setLevel(logging.INFO)

@@ -36,8 +36,9 @@ def read_config(path: str | Path) -> dict[str, Any]:
             f"{path} gives a key twice, in different letter case or spelling; keep one"
         )
     if (version := values.pop("version", VERSION)) != VERSION:
+        cure = "write the number without quotes" if isinstance(version, str) else "upgrade it"
         raise InputError(
-            f"{path} is of version {version!r}, and this bitstation reads {VERSION}; upgrade it"
+            f"{path} is of version {version!r}, and this bitstation reads {VERSION}; {cure}"
         )
     LinkSettings.check_keys(values.keys() - {"mode"}, str(path))
     code = values.get("code")
