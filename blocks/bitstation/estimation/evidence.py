@@ -20,6 +20,7 @@ import numpy as np
 from bitstation.arrays import Array
 from bitstation.estimation.baseband import Baseband
 from bitstation.estimation.correlation import correlate_three, require_covered
+from bitstation.kernels.elementary import energy
 from bitstation.kernels.jit import helper, kernel
 from bitstation.kernels.lanes import across_four, folded, get
 from bitstation.kernels.memory import Scratch
@@ -102,12 +103,12 @@ def _sight(
             correlate_three(samples, starts, rate, turned, (own, own, own), count, sums, a)
         mean = 0.0
         for lag in range(len(lags)):
-            energy = wide_zero()
+            squares = wide_zero()
             for at in range(lag * lanes, (lag + 1) * lanes, WIDE_LANES):
                 gain = load_wide(sums, at) * load_wide(is_used, at - lag * lanes)
                 store_wide(sums, at, gain)
-                energy += gain * gain
-            energies[lag] = total(energy)
+                squares += gain * gain
+            energies[lag] = total(squares)
             mean += energies[lag] / len(lags)
         first, place = _peak(energies, stack)
         found[piece, own, TIME] = (round(exact) - exact + lags[0] + place) / rate
@@ -118,7 +119,7 @@ def _sight(
             symbol = get(turned, (own, k)) if k < count else np.complex64(0)
             at = row + rate * min(k, count - 1)
             value, power = _combine(samples, at, lags, first, stack, sums, is_used, symbol)
-            by_chance += power * (symbol.real**2 + symbol.imag**2)
+            by_chance += power * energy(symbol)
             if k & 3 == 3:
                 store(combined, 2 * (k - 3), across_four(one, two, three, value))
             one, two, three = two, three, value
@@ -158,8 +159,8 @@ def _match(combined: Array, symbols: Array, own: int) -> tuple[float, float]:
     count, early, late, sent, power = symbols.shape[1], 0j, 0j, 1e-30, 1e-30
     for k in range(count):
         symbol, value = symbols[own, k], complex(combined[2 * k], combined[2 * k + 1])
-        power += value.real**2 + value.imag**2
-        sent += symbol.real**2 + symbol.imag**2
+        power += energy(value)
+        sent += energy(symbol)
         if 2 * k < count:
             early += value * symbol.conjugate()
         else:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -55,14 +56,12 @@ class Pilots(Estimator):
         return list(self._estimates(frames)) if frames else []
 
     def _estimates(self, frames: Sequence[Frame]) -> Iterator[ChannelState | Frame]:
-        flat: dict[PreambleFits, list[ChannelState]] = {}
+        flat_channels = cache(PreambleFits.flat_channels)
         is_one_bit = frames[0].quantiser == ONE_BIT
         for frame, places in zip(frames, self._fit_preambles(frames), strict=True):
             fits, index = places[0]
             if is_one_bit and fits.is_flat[index] and frame.is_aligned:
-                if fits not in flat:
-                    flat[fits] = fits.flat_channels()
-                yield flat[fits][index]
+                yield flat_channels(fits)[index]
             else:
                 hearings, fitted = zip(*(fits.fitted(at) for fits, at in places), strict=True)
                 yield _channel(frame, hearings[len(hearings) // 2], fitted)

@@ -81,22 +81,7 @@ def shaping_space(whitener: Whitener, rows: int) -> Array:
     return _space(_SPIKES + 2 * rows + 4 * whitener.reach * whitener.decimator.rate)
 
 
-@kernel
-def _shape(
-    symbols: Array,
-    delays: Array,
-    carriers: Array,
-    pulse: Array,
-    rate: int,
-    since: float,
-    space: Array,
-    waves: Array,
-) -> None:
-    shape_waves(symbols, delays, carriers, pulse, rate, since, space, waves)
-
-
-@helper
-def shape_waves(
+def _shape_waves(
     symbols: Array,
     delays: Array,
     carriers: Array,
@@ -149,6 +134,10 @@ def shape_waves(
             store_wide(waves, (3 * user + 1) * width + at, slope * cos - times_minus_j(slope) * sin)
             store_wide(waves, (3 * user + 2) * width + at, times_minus_j(value) * lever)
             phasor *= step
+
+
+# To inline in other kernels, and to call from Python.
+shape_waves, _shape = helper(_shape_waves), kernel(_shape_waves)
 
 
 @helper

@@ -168,7 +168,7 @@ def transpose_square(_: Any, rows: Any) -> Any:
     return types.void(rows), generate
 
 
-def _pairshuffled(orders: Callable[[int], list[list[int]]]) -> Any:
+def _pair_shuffle(orders: Callable[[int], list[list[int]]]) -> Any:
     @intrinsic
     def shuffle(_: Any, a: Any, b: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -181,7 +181,7 @@ def _pairshuffled(orders: Callable[[int], list[list[int]]]) -> Any:
 
 
 # The even and the odd elements of two vectors in a row, and the way back.
-deinterleave = _pairshuffled(lambda lanes: [list(range(odd, 2 * lanes, 2)) for odd in (0, 1)])
-interleave = _pairshuffled(
+deinterleave = _pair_shuffle(lambda lanes: [list(range(odd, 2 * lanes, 2)) for odd in (0, 1)])
+interleave = _pair_shuffle(
     lambda lanes: [[at + i // 2 + i % 2 * lanes for i in range(lanes)] for at in (0, lanes // 2)]
 )

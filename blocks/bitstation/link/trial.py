@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,8 +63,17 @@ def run_trial(
     >>> trial.codeword_errors, trial.codewords
     (0, 8)
     """
-    options: dict[str, Any] = {"csi": csi, "coded": coded, "quantised": quantised}
-    return run_trials(settings, snr_db, seed, [draw], impairments=impairments, **options)[0]
+    (trial,) = run_trials(
+        settings,
+        snr_db,
+        seed,
+        [draw],
+        csi=csi,
+        coded=coded,
+        quantised=quantised,
+        impairments=impairments,
+    )
+    return trial
 
 
 def run_trials(
@@ -86,7 +95,7 @@ def run_trials(
     if not coded:
         settings = settings.replace(passes=1) if settings.passes > 1 else settings
     # Samples that pass no ADC are 32 times as large.
-    size = max(len(draws) * quantised, 1)
+    size = max(len(draws), 1) if quantised else 1
     trials: list[Trial] = []
     for first in range(0, len(draws), size):
         batch = list(map(emulate, draws[first : first + size]))

@@ -72,13 +72,12 @@ class WindowModel:
         first frame's memo. Without, it is taken from there.
         """
 
-        shapes = [
-            (f.channel.gains.shape, f.window, f.quantiser, is_real(f.channel, f.quantiser), kind(f))
-            for f in frames
-        ]
-        first = 0
-        for _, alike in groupby(shapes):
-            run = list(frames[first : (first := first + len(list(alike)))])
+        def shape(frame: Frame) -> tuple[object, ...]:
+            channel, adc = frame.channel, frame.quantiser
+            return channel.gains.shape, frame.window, adc, is_real(channel, adc), kind(frame)
+
+        for _, alike in groupby(frames, shape):
+            run = list(alike)
             window, quantiser = run[0].window, run[0].quantiser
             size = max(_BATCH_VALUES // _values(run[0].antennas, run[0].users, window), 1)
             for start in range(0, len(run), size):
